@@ -1,4 +1,3 @@
-import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
@@ -144,10 +143,11 @@ def test_a_particle_fit_agrees_with_the_kalman_fit():
     model = jaxkf.linear(lambda x, p, t, u: p["a"], 1.0, Q=1.0, R=1.0, initial=jaxkf.Gaussian(0.0, cov=1.0))
     ys = jaxkf.simulate(model, {"a": 0.8}, 0, times=range(100)).observations
     exact = jaxkf.fit(model, {"a": Free(0.3, -1, 1)}, ys)
-    random = jaxkf.fit(model, {"a": Free(0.3, -1, 1)}, ys, method=jaxkf.Bootstrap(500), key=jax.random.key(1))
-    assert random.converged
-    assert random.params["a"] == pytest.approx(exact.params["a"], abs=0.3 * exact.stderr["a"])
-    assert random.stderr["a"] == pytest.approx(exact.stderr["a"], rel=0.35)
+    # One fit's own Monte-Carlo error is about as large as the tolerance.
+    fits = [jaxkf.fit(model, {"a": Free(0.3, -1, 1)}, ys, method=jaxkf.Bootstrap(2000), key=key) for key in range(12)]
+    assert all(fit.converged for fit in fits)
+    assert np.mean([fit.params["a"] for fit in fits]) == pytest.approx(exact.params["a"], abs=0.3 * exact.stderr["a"])
+    np.testing.assert_allclose([fit.stderr["a"] for fit in fits], exact.stderr["a"], rtol=0.35)
 
 
 @pytest.mark.slow
