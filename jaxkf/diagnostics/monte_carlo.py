@@ -17,6 +17,7 @@ from jaxkf.inference import verbs
 from jaxkf.inference.batching import sharded_vmap
 from jaxkf.inference.rows import Rows, as_inputs, as_key, as_times, check_model, key_for
 from jaxkf.inference.simulation import TruePath, draw_path, model_precision
+from jaxkf.model.covariance import examined
 from jaxkf.model.curves import as_params
 from jaxkf.model.pieces import Model
 from jaxkf.model.validation import as_count
@@ -96,8 +97,8 @@ def monte_carlo(
         key_for(each_method, key)
     clock = as_times(times, model_precision(true_model, true_params))
     data = clock, as_inputs(inputs, len(clock.coarse))
-    filters = model, as_params(params), list(methods.values())
-    scores = _study(filters, (true_model, true_params), data, key, as_count(runs, "runs"), bool(smooth), mesh)
+    filters = examined(model), as_params(params), list(methods.values())
+    scores = _study(filters, (examined(true_model), true_params), data, key, as_count(runs, "runs"), bool(smooth), mesh)
     return dict(zip(methods, scores, strict=True)) if isinstance(method, Mapping) else scores[0]
 
 

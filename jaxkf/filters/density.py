@@ -1,8 +1,5 @@
 """Log-densities of measurements and transitions, with missing channels and singular covariances."""
 
-import math
-
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -23,25 +20,9 @@ def score(innovations: Array, variances: Array, y: Array, mean: Array) -> Array:
     """The log-density of independent innovations. One without variance counts 0 if it is zero, and -inf if not."""
     certain = variances == 0
     safe = jnp.where(certain, 1, variances)
-    terms = jnp.where(certain | jnp.isnan(y), 0, innovations**2 / safe + LOG_TWO_PI)
+    terms = jnp.where(certain | jnp.isnan(y), 0, innovations**2 / safe + LOG_TWO_PI) + jnp.log(safe)
     slack = jnp.finfo(y.dtype).eps ** 0.5 * (jnp.abs(y) + jnp.abs(mean))
-    return -jnp.where(certain & (jnp.abs(innovations) > slack), jnp.inf, terms).sum() / 2 - _sum_of_logs(safe) / 2
-
-
-@jax.custom_jvp
-def _sum_of_logs(values: Array) -> Array:
-    """With one logarithm, since in a small filter each costs a tenth of the row. Exponents are summed as integers."""
-    info = jnp.finfo(values.dtype)
-    if not 1 < len(values) < info.maxexp // 2:
-        return jnp.log(values).sum()
-    bits = lax.bitcast_convert_type(values, f"int{info.bits}")
-    exponents = (bits >> info.nmant) - (info.maxexp - 1)
-    mantissas = lax.bitcast_convert_type(bits - (exponents << info.nmant), values.dtype)
-    product = jnp.where((values > 0) & (values < jnp.inf), mantissas, jnp.nan).prod()
-    return jnp.log(product) + exponents.sum(dtype=bits.dtype).astype(values.dtype) * math.log(2)
-
-
-_sum_of_logs.defjvps(lambda tangent, _, values: (tangent / values).sum())
+    return -jnp.where(certain & (jnp.abs(innovations) > slack), jnp.inf, terms).sum() / 2
 
 
 def log_normal(y: Array, mean: Array, cov: Array, angles: tuple[int, ...]) -> Array:

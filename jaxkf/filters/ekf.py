@@ -1,6 +1,7 @@
 """The extended Kalman filter."""
 
 from dataclasses import KW_ONLY
+from typing import ClassVar
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -27,6 +28,7 @@ class EKF(GaussianFilter):
     EKF(square_root=False, iterations=3)
     """
 
+    adds_scatter: ClassVar[bool] = False
     _: KW_ONLY
     iterations: int = static(default=1)
 

@@ -25,6 +25,7 @@ class GaussianFilter(Method):
     """A filter whose state is a mean and a covariance."""
 
     fuses: ClassVar[bool] = True
+    adds_scatter: ClassVar[bool] = True  # `expand` adds to the noise, which may swamp it or be negative
     _: KW_ONLY
     square_root: bool = static(default=False)
 
@@ -51,7 +52,8 @@ class GaussianFilter(Method):
 
     def correct(self, state: Normal, row: Row) -> tuple[Correction, Array]:
         """The update and its log-likelihood."""
-        return condition(state.cov, self.measure(*row.guard(state)), row.y, row.observation.angles)
+        noisy = row.observation.always_noisy and not self.adds_scatter
+        return condition(state.cov, self.measure(*row.guard(state)), row.y, row.observation.angles, noisy)
 
     def update(self, state: Normal, row: Row) -> tuple[Normal, Evidence]:
         correction, log_likelihood = self.correct(state, row)

@@ -44,50 +44,61 @@ def propagate(cov: Array | Factor, linear: Linear) -> Array | Factor:
     return linalg.add(linear.apply(linalg.stored(linear.apply(cov).T)), linear.noise)
 
 
-def condition(cov: Array | Factor, linear: Linear, y: Array, angles: tuple[int, ...]) -> tuple[Correction, Array]:
-    """Condition on y = H x + v, skipping the channels that are NaN. Also return the log-likelihood of y."""
+def condition(
+    cov: Array | Factor, linear: Linear, y: Array, angles: tuple[int, ...], noisy: bool = False
+) -> tuple[Correction, Array]:
+    """Condition on y = H x + v, skipping the channels that are NaN. Also return the log-likelihood of y.
+
+    `noisy` promises that the covariance of v is positive definite, which spares the care for exact channels.
+    """
     seen, difference = ~jnp.isnan(y), residual(y, linear.mean, angles)
     noise, difference, slopes = linalg.decorrelate(linear.noise, seen, difference, linear.jacobian)
     whitened = Linear(difference, slopes, noise, linear.push if linear.noise.ndim == 1 else None)
     if isinstance(cov, Factor):
         correction = _factored(cov, slopes, noise, difference)
     elif len(cov) <= linalg.SMALL:
-        correction = _by_channel(cov, whitened, seen)
+        correction = _by_channel(cov, whitened, seen, noisy)
     else:
         correction = _by_block(cov, whitened, seen)
-    log_likelihood = score(correction.innovations, correction.variances, y, linear.mean)
-    return correction, jnp.where((noise < 0).any(), jnp.nan, log_likelihood)
+    variances = correction.variances if noisy else jnp.where(noise < 0, jnp.nan, correction.variances)
+    return correction, score(correction.innovations, variances, y, linear.mean)
 
 
-def _by_channel(cov: Array, linear: Linear, seen: Array) -> Correction:
-    """One channel at a time, in Joseph's form, so that nothing is factored and the loop fuses."""
+def _by_channel(cov: Array, linear: Linear, seen: Array, noisy: bool) -> Correction:
+    """One channel at a time, in Joseph's form, so that nothing is factored and the loop fuses.
+
+    What an exact channel leaves of a variance is rounding error. It is set to zero, or a later row would divide by it.
+    """
     negligible = linalg.rounding(cov)
-    exact = linear.noise == 0
-    floors = jnp.where(exact, negligible * matvec(linear.jacobian**2, linalg.diagonal(cov)), -1)
+    scales = None if noisy else matvec(linear.jacobian**2, linalg.diagonal(cov))
 
     def channel(carry: tuple, j: Any) -> tuple[tuple, tuple]:
-        shift, cov = carry
-        difference, h, r, floor, used = (linalg.entry(x, j) for x in (*linear[:3], floors, seen))
+        shift, cov, known = carry
+        difference, h, r, used = (linalg.entry(x, j) for x in (*linear[:3], seen))
 
         def project(rows: Array) -> Array:
             if linear.push is None or not isinstance(j, int):
                 return matvec(rows, h)
             return jnp.where(used, lax.index_in_dim(linear.apply(rows), j, 1, keepdims=False), 0)
 
-        before = linalg.diagonal(cov)
         cross = project(cov)
         variance = project(cross[None])[0] + r
-        variance = linalg.stored(linalg.flush(variance, jnp.abs(variance) <= floor))
-        gain = linalg.stored(cross * linalg.reciprocal(variance))
+        if scales is not None:
+            lost = (r == 0) & (jnp.abs(variance) <= negligible * linalg.entry(scales, j))
+            variance = linalg.stored(linalg.flush(variance, lost))
+        gain = linalg.stored(cross / jnp.where(variance > 0, variance, jnp.inf))
+        if scales is not None:
+            before = linalg.diagonal(cov)
+            known |= (r == 0) & (before - gain**2 * variance <= negligible * before)
         innovation = difference - project(shift[None])[0]
         reduced = cov - outer(gain, cross)
         cov = linalg.stored(reduced - outer(project(reduced) - r * gain, gain))
-        return (shift + gain * innovation, cov), (innovation, variance, gain, before)
+        return (shift + gain * innovation, cov, known), (innovation, variance, gain)
 
-    carry = jnp.zeros(len(cov), cov.dtype), cov
-    (shift, cov), (innovations, variances, gains, before) = linalg.over_indices(channel, carry, len(seen))
-    known = linalg.stored((exact[:, None] & (before - gains**2 * variances[:, None] <= negligible * before)).any(0))
-    cov = linalg.stored(linalg.flush(linalg.symmetrize(cov), known[:, None] | known[None]))
+    carry = jnp.zeros(len(cov), cov.dtype), cov, None if noisy else jnp.zeros(len(cov), bool)
+    (shift, cov, known), (innovations, variances, gains) = linalg.over_indices(channel, carry, len(seen))
+    cov, known = linalg.symmetrize(cov), linalg.stored(known)
+    cov = linalg.stored(cov if noisy else linalg.flush(cov, known[:, None] | known[None]))
     slopes = linalg.solve_lower(matmul(linear.jacobian, gains.T), linear.jacobian)
     return Correction(cov, innovations, variances, gains, slopes, shift)
 

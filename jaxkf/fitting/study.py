@@ -23,6 +23,7 @@ from jaxkf.fitting.unknowns import Unknown
 from jaxkf.inference import driver
 from jaxkf.model.bound import initial_state
 from jaxkf.model.clock import Time
+from jaxkf.model.covariance import examined
 from jaxkf.model.curves import as_params
 from jaxkf.model.pieces import Model
 from jaxkf.numerics.tracing import used_arguments
@@ -55,7 +56,9 @@ class Study:
         fixed = as_params({name: value for name, value in self.params.items() if not isinstance(value, Unknown)})
         templates = {block.name: block.curve(None) if block.span else block.bounds for block in blocks}
         shapes = tuple((block.name, block.of_series(0).shape) for block in blocks)
-        setup = Setup(self.model, fixed, templates, self.method, self.key, shapes, self.mesh, self.horizon > 1)
+        setup = Setup(
+            examined(self.model), fixed, templates, self.method, self.key, shapes, self.mesh, self.horizon > 1
+        )
         columns = self.layout.columns(len(self.data.ys))
         if isinstance(self.method, GaussianFilter):
             first = lambda vector: initial_state(self.model, setup.params(vector), Time(jax.numpy.zeros(())))[0]

@@ -12,6 +12,7 @@ from jaxkf.filters.method import Evidence, Fault, Method, Row, first_fault
 from jaxkf.inference.status import Status
 from jaxkf.model.bound import Bound, initial_state
 from jaxkf.model.clock import Time
+from jaxkf.model.covariance import Checked
 from jaxkf.model.curves import cast_floats
 from jaxkf.model.flow import transition
 from jaxkf.model.pieces import ODE, Model
@@ -52,10 +53,11 @@ class Problem:
     params: dict
     method: Method
     key: Array | None
+    timed: bool = True  # False where the times are the rows' numbers, which need no check
 
     @staticmethod
-    def of(model: Model, params: dict, method: Method, key: Array | None, dtype: Any) -> "Problem":
-        return Problem(*cast_floats((model, params, method), dtype), key)  # type: ignore[call-arg]
+    def of(model: Model, params: dict, method: Method, key: Array | None, dtype: Any, timed: bool = True) -> "Problem":
+        return Problem(*cast_floats((model, params, method), dtype), key, timed)  # type: ignore[call-arg]
 
     def row(self, before: Place, here: Place, y: Array) -> Row:
         dynamics = transition(self.model.dynamics, self.params, before.time, here.time, before.input)
@@ -69,12 +71,14 @@ class Problem:
         row = self.row(first, first, y)
         if len(y):
             check_channels(row, mean)
-        checks = [(~(jnp.isfinite(mean).all() & is_covariance(cov)), Fault.INITIAL)]
+        checks = [(~jnp.isfinite(mean).all(), Fault.INITIAL)]
+        if not isinstance(getattr(self.model.initial, "cov", None), Checked):
+            checks.append((~is_covariance(cov), Fault.INITIAL))
         for piece, fault in (
             (self.model.dynamics, Fault.DYNAMICS_COV),
             (self.model.observation, Fault.OBSERVATION_COV),
         ):
-            if not any(self._cov_uses(piece, mean, first)):
+            if not isinstance(piece.cov, Checked) and not any(self._cov_uses(piece, mean, first)):
                 checks.append((~is_covariance(self._cov(piece, mean, first)), fault))
         state = self.method.init(mean, cov, row)
         return Progress(state, jnp.zeros((), dtype), Status.fine()._note(first.index, first_fault(*checks)))
@@ -90,8 +94,9 @@ class Problem:
         mean = cache(lambda: self.method.summarize(state, tuple(dynamics.angles))["mean"])
         checks = []
         if before is not None:
-            gap = here.time.since(before.time)
-            checks.append((~((gap >= 0) & (gap < jnp.inf)), Fault.TIMES))
+            if self.timed:
+                gap = here.time.since(before.time)
+                checks.append((~((gap >= 0) & (gap < jnp.inf)), Fault.TIMES))
             if callable(dynamics.cov) and any(self._cov_uses(dynamics, mean(), before)):
                 invalid = ~is_covariance(self._cov(dynamics, mean(), before))
                 checks.append(((here.index > 0) & invalid, Fault.DYNAMICS_COV))

@@ -15,6 +15,7 @@ from jaxkf.inference.status import Status, announce
 from jaxkf.inference.verbs import compiled
 from jaxkf.model.bound import initial_state
 from jaxkf.model.clock import Time
+from jaxkf.model.covariance import examined
 from jaxkf.model.curves import as_params
 from jaxkf.model.pieces import Gaussian, Model
 from jaxkf.numerics.angles import wrap
@@ -85,7 +86,7 @@ def simulate(model: Model, params: Any, key: Any, *, times: Any, inputs: Any = N
     dtype = model_precision(model, params)
     clock = as_times(times, dtype)
     rows = Rows(np.zeros((len(clock.coarse), 0), dtype), clock, as_inputs(inputs, len(clock.coarse)))
-    result = draw_path(model, params, TruePath(bool(noise)), as_key(key) if noise else None, rows)
+    result = draw_path(examined(model), params, TruePath(bool(noise)), as_key(key) if noise else None, rows)
     announce(result.status)
     return result
 

@@ -15,6 +15,7 @@ from jaxkf.inference.problem import Problem, Progress
 from jaxkf.inference.results import Estimate
 from jaxkf.inference.rows import Rows, as_rows, check_model, key_for
 from jaxkf.inference.status import Status, announce
+from jaxkf.model.covariance import examined
 from jaxkf.model.curves import as_params, cast_floats
 from jaxkf.model.pieces import Model
 from jaxkf.model.validation import as_floats
@@ -106,7 +107,7 @@ def log_likelihood(
 def prepare(model: Model, params: Any, ys: Any, times: Any, inputs: Any, method: Method, key: Any) -> tuple:
     """A verb's arguments, checked and fit to pass through `jit`."""
     check_model(model)
-    return model, as_params(params), method, key_for(method, key), as_rows(ys, times, inputs)
+    return examined(model), as_params(params), method, key_for(method, key), as_rows(ys, times, inputs)
 
 
 def compiled(verb: Callable) -> Callable:
@@ -114,7 +115,7 @@ def compiled(verb: Callable) -> Callable:
 
     def run(model: Model, params: dict, method: Method, key: Array | None, rows: Rows, *more: Any) -> Any:
         rows = cast_floats(rows._replace(ys=rows.ys[:, None] if rows.ys.ndim == 1 else rows.ys), rows.ys.dtype)
-        return verb(Problem.of(model, params, method, key, rows.ys.dtype), rows, *more)
+        return verb(Problem.of(model, params, method, key, rows.ys.dtype, rows.times is not None), rows, *more)
 
     return packed_jit(run)
 

@@ -9,11 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxkf.model import covariance
 from jaxkf.model.advice import advised
 from jaxkf.model.clock import Time
 from jaxkf.model.curves import params_at
 from jaxkf.model.pieces import Gaussian, Model, Observation
-from jaxkf.model.validation import as_vector, sized_covariance
+from jaxkf.model.validation import as_vector
 from jaxkf.numerics import linalg
 from jaxkf.numerics.angles import wrap
 from jaxkf.numerics.random import standard_normal
@@ -64,6 +65,11 @@ class Bound:
         return self.piece.noise_size
 
     @property
+    def always_noisy(self) -> bool:
+        """Whether it is known, before any number is, that no combination of the outputs is exact."""
+        return self.noise_size is None and isinstance(self.piece.cov, covariance.Checked) and self.piece.cov.definite
+
+    @property
     def arguments(self) -> tuple:
         return params_at(self.params, self.time), self.time.value, self.input
 
@@ -80,8 +86,9 @@ class Bound:
 
     def source_cov(self, x: Array, output: Array) -> Array:
         """The covariance that the user gave: that of the noise itself."""
-        cov = advised(self.piece.cov, x, *self.arguments) if callable(self.piece.cov) else self.piece.cov
-        return sized_covariance(cov, self.piece.noise_size or len(output), x.dtype, f"{self.piece._owner} cov")
+        arguments = lambda x, time, u: (x, params_at(self.params, time), time.value, u)
+        size, name = self.piece.noise_size or len(output), f"{self.piece._owner} cov"
+        return covariance.evaluate(self.piece.cov, arguments, (x, self.time, self.input), size, x.dtype, name)
 
     def mean_and_noise(self, x: Array) -> tuple[Array, Array]:
         """The output's mean and covariance given x, to first order in noise that is not added."""
@@ -127,8 +134,8 @@ def initial_state(model: Model, params: dict, time: Time, dtype: Any = None) -> 
         raise ValueError(
             f"state_names has {len(model.state_names)} names, but the initial mean has {len(mean)} states."
         )
-    cov = initial.cov(mean, p, time.value, None) if callable(initial.cov) else initial.cov
-    return mean, sized_covariance(cov, len(mean), mean.dtype, "The initial cov")
+    cov, arguments = covariance.checked(initial.cov), lambda: (mean, p, time.value, None)
+    return mean, covariance.evaluate(cov, arguments, (), len(mean), mean.dtype, "The initial cov")
 
 
 def detach_unless(needed: Array, tree: Any) -> Any:

@@ -49,11 +49,12 @@ def as_covariance(cov: Any, name: str) -> Any:
     if array.ndim > 2 or (array.ndim == 2 and array.shape[0] != array.shape[1]):
         raise ValueError(f"{name} must be a number, a vector of variances or a square matrix, not shape {array.shape}.")
     if is_concrete(array):
-        _check_values(np.asarray(array), name)
+        check_covariance_values(np.asarray(array), name)
     return array
 
 
-def _check_values(cov: np.ndarray, name: str) -> None:
+def check_covariance_values(cov: np.ndarray, name: str) -> None:
+    """Refuse numbers that are no covariance."""
     variances = np.diag(cov) if cov.ndim == 2 else cov
     if not np.isfinite(cov).all() or (variances < 0).any():
         raise ValueError(f"{name} must be finite, with no negative variance; its variances are {variances}.")
@@ -68,11 +69,11 @@ def _check_values(cov: np.ndarray, name: str) -> None:
         raise ValueError(f"{name} must be positive semidefinite: its correlations are impossible. Reduce them.")
 
 
-def sized_covariance(cov: Any, size: int, dtype: Any, name: str) -> Array:
-    """A covariance as (size,) variances or a (size, size) matrix."""
+def sized_covariance(cov: Any, size: int, dtype: Any, name: str, given: tuple | None = None) -> Array:
+    """A covariance as (size,) variances or a (size, size) matrix. `given` is its shape as the user wrote it."""
     array = jnp.asarray(cov, dtype)
-    if array.shape not in ((), (size,), (size, size)):
-        raise ValueError(f"{name} has shape {array.shape}; it must be a number, ({size},) or ({size}, {size}).")
+    if (shape := given or array.shape) not in ((), (size,), (size, size)):
+        raise ValueError(f"{name} has shape {shape}; it must be a number, ({size},) or ({size}, {size}).")
     return jnp.broadcast_to(array.reshape(-1), size) if array.size == 1 else array
 
 

@@ -127,20 +127,28 @@ def ldl(cov: Array | Factor) -> Factor:
 
 
 def _eliminate(cov: Array) -> Factor:
-    size, variances = len(cov), diagonal(cov)
-    eps = float(jnp.finfo(cov.dtype).eps)
+    pivots, upper = _row_reduce(cov)
+    below = np.tri(len(cov), k=-1, dtype=bool)
+    return Factor(jnp.where(below, upper.T * reciprocal(pivots)[None], np.eye(len(cov), dtype=cov.dtype)), pivots)
 
-    def column(rest: Array, j: Array) -> tuple[Array, tuple[Array, Array]]:
-        row = entry(rest, j)
-        pivot, variance = (entry(x, j) for x in (row, variances))
+
+def _row_reduce(cov: Array, *right: Array) -> tuple[Array, ...]:
+    """With cov = L D L': the diagonal of D; a matrix that above its diagonal is D L'; and L^-1 times each matrix."""
+    size, variances, eps = len(cov), diagonal(cov), float(jnp.finfo(cov.dtype).eps)
+
+    def cleaned(pivot: Array, variance: Array) -> Array:
         # Earlier small pivots magnify rounding, so a negative pivot gets more slack than a positive one.
-        pivot = flush(pivot, (pivot <= rounding(cov) * variance) & (pivot >= -(eps**0.5) * variance))
-        index = np.arange(size, dtype=np.int32)
-        below = jnp.where(index > j, row * reciprocal(pivot), 0)
-        return stored(rest - outer(below, row)), (jnp.where(index == j, 1, below), pivot)
+        return flush(pivot, (pivot <= rounding(cov) * variance) & (pivot >= -(eps**0.5) * variance))
 
-    columns, pivots = over_indices(column, cov, size)[1]
-    return Factor(columns.T, pivots)
+    def column(parts: tuple, j: Any) -> tuple[tuple, None]:
+        row = entry(parts[0], j)
+        pivot = entry(row, j)
+        usable = (pivot > rounding(cov) * entry(variances, j)) & (pivot > 0)
+        below = stored(jnp.where(np.arange(size, dtype=np.int32) > j, row, 0) / jnp.where(usable, pivot, jnp.inf))
+        return stored(tuple(part - outer(below, entry(part, j)) for part in parts)), None
+
+    parts = over_indices(column, (cov, *right), size - 1)[0] if size > 1 else (cov, *right)
+    return cleaned(diagonal(parts[0]), variances), *parts
 
 
 def over_indices(step: Callable, carry: Any, count: int) -> tuple:
@@ -209,7 +217,7 @@ def restrict(cov: Array, kept: Array) -> Array:
     """Give the channels that are not kept unit variance and no correlation."""
     if cov.ndim == 1:
         return jnp.where(kept, cov, 1)
-    return jnp.where(kept[:, None] & kept[None], cov, jnp.eye(len(cov), dtype=cov.dtype))
+    return jnp.where(kept[:, None] & kept[None], cov, np.eye(len(cov), dtype=cov.dtype))
 
 
 def decorrelate(cov: Array, seen: Array, *values: Array) -> tuple[Array, ...]:
@@ -221,8 +229,11 @@ def decorrelate(cov: Array, seen: Array, *values: Array) -> tuple[Array, ...]:
     masked = [jnp.where(seen.reshape((-1,) + (1,) * (x.ndim - 1)), x, 0) for x in values]
     if cov.ndim == 1:
         return cov, *masked
-    lower, pivots = ldl(cov)
-    return pivots, *(solve_lower(lower, x) for x in masked)
+    if len(cov) > SMALL:
+        lower, pivots = ldl(cov)
+        return pivots, *(solve_lower(lower, x) for x in masked)
+    pivots, _, *solved = _row_reduce(cov, *(x.reshape(len(x), -1) for x in masked))
+    return pivots, *(x.reshape(value.shape) for x, value in zip(solved, values, strict=True))
 
 
 def is_covariance(cov: Array) -> Array:

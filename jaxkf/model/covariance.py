@@ -1,0 +1,81 @@
+"""What can be learnt about a covariance before compiling, so that the program holds no work that it cannot need."""
+
+from collections.abc import Callable
+from functools import lru_cache
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxkf.model.advice import advised
+from jaxkf.model.pieces import Gaussian, Model
+from jaxkf.model.validation import check_covariance_values, sized_covariance
+from jaxkf.numerics import linalg
+from jaxkf.numerics.diagonality import is_diagonal
+from jaxkf.numerics.node import Node, static
+
+_SINGLE = np.finfo(np.float32)  # what is learnt must still hold after a cast to either precision
+_MARGIN = float(_SINGLE.eps) ** 0.5
+
+
+class Checked(Node):
+    """A constant covariance that is valid. A diagonal matrix is kept as its variances."""
+
+    values: Any
+    shape: tuple[int, ...] = static()  # as the user gave it
+    definite: bool = static()  # no direction is without noise, or within rounding of that
+
+
+def examined(model: Model) -> Model:
+    """The model with its constant covariances `Checked`. This is done per call, as arrays can be replaced or edited."""
+    check = lambda piece: piece._replace(cov=checked(piece.cov))
+    initial = check(model.initial) if isinstance(model.initial, Gaussian) else model.initial
+    return model._replace(dynamics=check(model.dynamics), observation=check(model.observation), initial=initial)
+
+
+def checked(cov: Any) -> Any:
+    """`cov` as `Checked` if it can be read and is valid. Any other is left for the compiled program to check."""
+    if isinstance(cov, jax.core.Tracer) or not isinstance(cov, np.ndarray | np.generic | jax.Array):
+        return cov
+    host = np.asarray(cov, float)
+    found = _examine_small(host.tobytes(), host.shape) if host.size <= linalg.SMALL**2 else _examine(host)
+    return cov if found is None else found
+
+
+@lru_cache(maxsize=256)
+def _examine_small(data: bytes, shape: tuple[int, ...]) -> Checked | None:
+    return _examine(np.frombuffer(data).reshape(shape))
+
+
+def _examine(cov: np.ndarray) -> Checked | None:
+    if cov.ndim > 2 or cov.shape != cov.shape[::-1]:
+        return None
+    variances = np.diag(cov) if cov.ndim == 2 else cov
+    if not ((variances >= 0) & (variances <= _SINGLE.max)).all():
+        return None
+    positive = bool((variances * _MARGIN > _SINGLE.tiny).all())
+    if np.count_nonzero(cov) == np.count_nonzero(variances):
+        return Checked(variances, cov.shape, positive)
+    if len(cov) > linalg.SMALL:  # the compiled check is then the cheaper one
+        return None
+    try:
+        check_covariance_values(cov, "cov")
+    except ValueError:
+        return None
+    definite = positive and np.linalg.eigvalsh(cov / np.sqrt(np.outer(variances, variances))).min() > _MARGIN
+    return Checked(cov, cov.shape, bool(definite))
+
+
+def evaluate(cov: Any, arguments: Callable[..., tuple], point: tuple, size: int, dtype: Any, name: str) -> Array:
+    """A covariance in any form as (size,) variances where it is known to be diagonal, or else as a matrix.
+
+    A function is called with `arguments(*point)`. The shape of the result does not depend on the numbers in `point`.
+    """
+    if isinstance(cov, Checked):
+        return sized_covariance(cov.values, size, dtype, name, cov.shape)
+    if not callable(cov):
+        return sized_covariance(cov, size, dtype, name)
+    at = lambda *point: sized_covariance(advised(cov, *arguments(*point)), size, dtype, name)
+    value = at(*point)
+    return linalg.diagonal(value) if value.ndim == 2 and is_diagonal(at, *point) else value

@@ -1,0 +1,78 @@
+"""Tell from a function's jaxpr that its matrix is diagonal, as in `r * jnp.eye(3)` or `jnp.diag(v) ** 2`."""
+
+import enum
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend.core import Literal
+
+from jaxkf.numerics.tracing import is_concrete
+
+
+class _Form(enum.Enum):
+    ANY = enum.auto()
+    ZERO = enum.auto()  # of any shape
+    DIAGONAL = enum.auto()  # a square matrix that is zero off its diagonal
+    ROW = enum.auto()  # a square matrix that holds each entry's row number
+    COLUMN = enum.auto()
+
+
+_KEEPS_ZEROS = frozenset("abs convert_element_type copy div neg sqrt square transpose".split())
+
+
+def is_diagonal(fn: Callable[..., jax.Array], *args: Any) -> bool:
+    """Whether `fn(*args)` is diagonal whatever its arguments. A construction that is not known counts as not."""
+    program = jax.make_jaxpr(fn)(*args)
+    return _forms(program, [_Form.ANY] * len(program.in_avals)) == [_Form.DIAGONAL]
+
+
+def _forms(program: Any, inputs: list[_Form]) -> list[_Form]:
+    jaxpr = program.jaxpr
+    known = dict(zip((*jaxpr.constvars, *jaxpr.invars), (*map(_of_constant, program.consts), *inputs), strict=True))
+    read = lambda variables: [_of_constant(var.val) if isinstance(var, Literal) else known[var] for var in variables]
+    for eqn in jaxpr.eqns:
+        if eqn.primitive.name == "jit":
+            known.update(zip(eqn.outvars, _forms(eqn.params["jaxpr"], read(eqn.invars)), strict=True))
+        else:
+            known.update(dict.fromkeys(eqn.outvars, _of_operation(eqn, read(eqn.invars))))
+    return read(jaxpr.outvars)
+
+
+def _of_constant(value: Any) -> _Form:
+    aval = jax.typeof(value)
+    numeric = isinstance(aval, jax.core.ShapedArray) and not jax.dtypes.issubdtype(aval.dtype, jax.dtypes.extended)
+    if not (numeric and is_concrete(value)):
+        return _Form.ANY
+    array = np.asarray(value)
+    if not array.any():
+        return _Form.ZERO
+    diagonal = _is_square(array.shape) and np.count_nonzero(array) == np.count_nonzero(np.diag(array))
+    return _Form.DIAGONAL if diagonal else _Form.ANY
+
+
+def _of_operation(eqn: Any, forms: list[_Form]) -> _Form:
+    name, sparse = eqn.primitive.name, [form in (_Form.ZERO, _Form.DIAGONAL) for form in forms]
+    if name in ("broadcast_in_dim", "convert_element_type") and forms[0] is _Form.ZERO:
+        return _Form.ZERO
+    if len(eqn.outvars) != 1 or not _is_square(getattr(eqn.outvars[0].aval, "shape", ())):
+        return _Form.ANY
+    if name == "iota" and eqn.params["dtype"].itemsize >= 4:  # a narrower type could wrap around
+        return (_Form.ROW, _Form.COLUMN)[eqn.params["dimension"]]
+    if name == "add" and forms[1] is _Form.ZERO:
+        return forms[0]
+    diagonal = (
+        (name == "eq" and set(forms) == {_Form.ROW, _Form.COLUMN})
+        or (name in _KEEPS_ZEROS and sparse[0])
+        or (name == "integer_pow" and sparse[0] and eqn.params["y"] > 0)
+        or (name == "mul" and any(sparse))
+        or (name in ("add", "sub") and all(sparse))
+        or (name == "dot_general" and all(sparse) and not any(eqn.params["dimension_numbers"][1]))
+        or (name == "select_n" and (all(sparse[:2]) or all(sparse[1:])))
+    )
+    return _Form.DIAGONAL if diagonal else _Form.ANY
+
+
+def _is_square(shape: tuple[int, ...]) -> bool:
+    return len(shape) == 2 and shape[0] == shape[1] > 1
