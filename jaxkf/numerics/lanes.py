@@ -14,7 +14,7 @@ from jax import Array, lax
 from jax.extend.core import Literal, jaxprs_in_params
 
 from jaxkf.numerics.linear_map import lift_linear_map
-from jaxkf.numerics.tracing import ELEMENTWISE
+from jaxkf.numerics.tracing import ELEMENTWISE, apply_equation, scan_parts
 
 Flags = Sequence[bool]  # which values carry the batch
 
@@ -73,7 +73,7 @@ def _results(eqn: Any, flags: Flags) -> list[bool]:
         if name == "cond" and not flags[0]:
             return [any(each) for each in zip(*(_spread(branch, flags[1:]) for branch in p["branches"]), strict=True)]
         if name == "scan":
-            return _settle(p["jaxpr"], flags, *_scan_parts(eqn))
+            return _settle(p["jaxpr"], flags, *scan_parts(eqn))
         if name == "while":
             return _settle(p["body_jaxpr"], flags[p["cond_nconsts"] :], p["body_nconsts"], len(eqn.outvars))
     return [any(flags)] * len(eqn.outvars)
@@ -87,14 +87,6 @@ def _settle(body: Any, flags: Flags, constants: int, carried: int) -> list[bool]
     if after == before:
         return after + results[carried:]
     return _settle(body, [*flags[:constants], *after, *flags[constants + carried :]], constants, carried)
-
-
-def _scan_parts(eqn: Any) -> tuple[int, int]:
-    """How many operands are constants and carries. Counted from shapes, since JAX versions record it differently."""
-    body = eqn.params["jaxpr"]
-    same = lambda outer, inner: sum(a.aval.ndim == b.ndim for a, b in zip(outer, inner, strict=True))
-    carried = same(eqn.outvars, body.out_avals)
-    return same(eqn.invars, body.in_avals) - carried, carried
 
 
 @dataclasses.dataclass(frozen=True)
@@ -117,7 +109,7 @@ class _Lanes:
         for eqn in jaxpr.eqns:
             operands, batched = read(eqn.invars)
             results = _results(eqn, batched)
-            outputs = self.apply(eqn, operands, batched, results) if any(batched) else _bind(eqn, operands)
+            outputs = self.apply(eqn, operands, batched, results) if any(batched) else apply_equation(eqn, operands)
             values |= zip(eqn.outvars, zip(outputs, results, strict=True), strict=True)
         return self.widen(*read(jaxpr.outvars), wanted)
 
@@ -126,15 +118,16 @@ class _Lanes:
         if name in ELEMENTWISE:
             shape = (*eqn.outvars[0].aval.shape, self.size)
             axes = lambda var, flag: (*range(var.aval.ndim), *[len(shape) - 1] * flag)
-            return _bind(eqn, [lax.broadcast_in_dim(x, shape, axes(*v)) for x, *v in zip(xs, eqn.invars, flags)])  # noqa: B905
+            operands = zip(xs, eqn.invars, flags, strict=True)
+            return apply_equation(eqn, [lax.broadcast_in_dim(x, shape, axes(*v)) for x, *v in operands])
         if name in _UNCHANGED or (name == "bitcast_convert_type" and eqn.outvars[0].aval.ndim == rank):
-            return _bind(eqn, self.widen(xs, flags, [True] * len(xs)))
+            return apply_equation(eqn, self.widen(xs, flags, [True] * len(xs)))
         if name in _APPENDED and not any(flags[1:]):
-            return _bind(eqn, xs, **_APPENDED[name](self.size, rank, p))
+            return apply_equation(eqn, xs, **_APPENDED[name](self.size, rank, p))
         if name == "dynamic_slice" and not any(flags[1:]):
-            return _bind(eqn, [*xs, jnp.zeros_like(xs[-1])], slice_sizes=(*p["slice_sizes"], self.size))
+            return apply_equation(eqn, [*xs, jnp.zeros_like(xs[-1])], slice_sizes=(*p["slice_sizes"], self.size))
         if name == "dynamic_update_slice" and not any(flags[2:]):
-            return _bind(eqn, [*self.widen(xs[:2], flags[:2], [True, True]), *xs[2:], jnp.zeros_like(xs[-1])])
+            return apply_equation(eqn, [*self.widen(xs[:2], flags[:2], [True, True]), *xs[2:], jnp.zeros_like(xs[-1])])
         if name in ("jit", "checkpoint", "remat2"):
             call = lambda xs: self.run(p["jaxpr"], xs, flags, results)
             return call(xs) if name == "jit" else jax.checkpoint(call, prevent_cse=False)(xs)
@@ -150,7 +143,7 @@ class _Lanes:
             return lift_linear_map(self.over_vectors, xs[: p["count"]], vector, p)
         if _branches(eqn):
             raise DivergentLanes
-        return jax.vmap(lambda *xs: _bind(eqn, xs), [-1 if flag else None for flag in flags], -1)(*xs)
+        return jax.vmap(lambda *xs: apply_equation(eqn, xs), [-1 if flag else None for flag in flags], -1)(*xs)
 
     def over_vectors(self, rule: Callable) -> Callable:
         def lifted(point: list, vector: list) -> list:
@@ -160,7 +153,7 @@ class _Lanes:
         return lifted
 
     def scan(self, eqn: Any, xs: list, flags: Flags, results: Flags) -> list:
-        p, (first, carried) = eqn.params, _scan_parts(eqn)
+        p, (first, carried) = eqn.params, scan_parts(eqn)
         rows = first + carried
         inner = [*flags[:first], *results[:carried], *flags[rows:]]
 
@@ -188,11 +181,6 @@ class _Lanes:
             return [lax.select(spread(new), new, old) for new, old in zip(after, carry, strict=True)]
 
         return lax.while_loop(lambda carry: test(carry).any(), body, self.widen(xs[first:], flags[first:], results))
-
-
-def _bind(eqn: Any, operands: Sequence, **changes: Any) -> Sequence[Array]:
-    result = eqn.primitive.bind(*operands, **eqn.primitive.get_bind_params({**eqn.params, **changes}))
-    return result if eqn.primitive.multiple_results else [result]
 
 
 def _branches(eqn: Any) -> bool:

@@ -102,6 +102,20 @@ def arithmetic(jaxpr: Any) -> float:
     return total
 
 
+def scan_parts(eqn: Any) -> tuple[int, int]:
+    """How many operands are constants and carries. Counted from shapes, since JAX versions record it differently."""
+    body = eqn.params["jaxpr"]
+    same = lambda outer, inner: sum(a.aval.ndim == b.ndim for a, b in zip(outer, inner, strict=True))
+    carried = same(eqn.outvars, body.out_avals)
+    return same(eqn.invars, body.in_avals) - carried, carried
+
+
+def apply_equation(eqn: Any, operands: Sequence, **changes: Any) -> Sequence[jax.Array]:
+    """Evaluate one equation of a jaxpr, with some of its parameters changed."""
+    result = eqn.primitive.bind(*operands, **eqn.primitive.get_bind_params({**eqn.params, **changes}))
+    return result if eqn.primitive.multiple_results else [result]
+
+
 def pick(values: Sequence, mask: Sequence[bool]) -> list:
     """The values where `mask` holds."""
     return [value for value, chosen in zip(values, mask, strict=True) if chosen]

@@ -17,7 +17,7 @@ from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import ClosedJaxpr, Jaxpr, Primitive, jaxpr_as_fun, jaxprs_in_params
 from jax.interpreters import mlir
 
-from jaxkf.numerics import elementwise
+from jaxkf.numerics import elementwise, room
 from jaxkf.numerics.tracing import ELEMENTWISE, merge, pick
 
 TESTED_VERSIONS = {(0, 10), (0, 12)}
@@ -52,19 +52,35 @@ def widest_batch(program: ClosedJaxpr) -> int:
 
 def as_one_kernel(program: ClosedJaxpr, args: Sequence[jax.Array]) -> list:
     """Evaluate the program, as a marked call if it is fusable."""
-    if not fusable(program):
+    if _fuses_unasked(program) or not fusable(program):
         return jaxpr_as_fun(program)(*args)
     filled = [aval.size > 0 for aval in program.in_avals]
 
-    def kernel(*operands: jax.Array) -> tuple:
+    def kernel(operands: list, rooms: list) -> tuple:
         empty = [None if aval.size else jnp.zeros(aval.shape, aval.dtype) for aval in program.in_avals]
+        results, written = room.run_into(_rewrite(program), merge(empty, filled, operands), rooms)
         # XLA aborts the process if it finds an operand of a small call unused, so one more result reads them all.
-        return jaxpr_as_fun(_rewrite(program))(*merge(empty, filled, operands)), sum(map(_glance, operands))
+        return results, sum(map(_glance, operands + written))
 
     # For the same reason, an array must not look constant, or XLA would copy it into the call.
-    operands = [jax.lax.optimization_barrier(x) if x.ndim else x for x in pick(args, filled)]
-    first, *rest = jax.jit(kernel)(*operands)[0]
+    hide = lambda arrays: [jax.lax.optimization_barrier(x) if x.ndim else x for x in arrays]
+    rooms = [jnp.zeros(aval.shape, aval.dtype) for aval in room.needed(program)]
+    first, *rest = jax.jit(kernel)(hide(pick(args, filled)), hide(rooms))[0]
     return [set_xla_metadata(first, xla_cpu_small_call="true", inlineable="false"), *rest]
+
+
+def _fuses_unasked(program: ClosedJaxpr) -> bool:
+    """Whether XLA surely marks the program's loop itself. A second mark around that one slows compiling by a sixth.
+
+    JAX 0.12 does so up to 512 fusions, 64 of them over more than 16 elements. A fusion holds several operations.
+    """
+    loops = [eqn for eqn in program.jaxpr.eqns if eqn.primitive.name == "scan"]
+    if jax.__version_info__ < (0, 12) or len(loops) != 1:
+        return False
+    body = list(_equations(loops[0].params["jaxpr"].jaxpr))
+    sizes = [max((var.aval.size for var in (*eqn.invars, *eqn.outvars)), default=0) for eqn in body]
+    small = len(body) <= 512 and sum(size > 16 for size in sizes) <= 128 and max(sizes, default=0) <= 256
+    return small and not any(eqn.primitive.name in _SUBSTITUTES for eqn in body)
 
 
 def _glance(x: jax.Array) -> jax.Array:

@@ -1,6 +1,7 @@
 """The single-kernel path is taken where it is safe, and never changes or breaks a model."""
 
 import re
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +11,7 @@ from jax import lax
 from numpy.testing import assert_allclose
 
 import jaxkf
-from jaxkf.numerics import xla
+from jaxkf.numerics import room, xla
 from jaxkf.numerics.kernel import fused
 from jaxkf.numerics.linalg import stored
 from tests.oracle import differences
@@ -152,7 +153,7 @@ def test_an_array_read_both_directly_and_as_stored_is_not_overwritten(dtype):
     for _ in range(4):
         expected = step(expected, lambda same: same)
     loop = lambda x: fused(lambda: lax.fori_loop(0, 4, lambda _, x: step(x, stored), x))
-    assert "xla_cpu_small_call" in jax.jit(loop).lower(start).as_text()
+    assert loops_outside_kernels(loop, start) == 0
     np.testing.assert_array_equal(jax.jit(loop)(start), expected)
 
 
@@ -180,6 +181,33 @@ def verb_on_repressilator(verb, kind=jaxkf.Map):
 )
 def test_every_loop_is_inside_a_kernel(fn):
     assert loops_outside_kernels(fn, 500.0, np.ones((1000, 3))) == 0
+
+
+@core
+@pytest.mark.parametrize(("width", "depth"), [(3, 1), (3, 60), (3, 600), (17, 20), (17, 70), (256, 20), (300, 5)])
+def test_a_loop_is_fused_on_both_sides_of_what_xla_fuses_unasked(width, depth):
+    def step(x, _):
+        for _ in range(depth):
+            x = stored(x[::-1] + 1)
+        return x, x[0]
+
+    assert loops_outside_kernels(lambda x: fused(lambda: lax.scan(step, x, length=9)), np.ones(width)) == 0
+
+
+@core
+@pytest.mark.parametrize("reverse", [False, True])
+def test_large_results_are_allocated_outside_the_kernel_and_not_copied(reverse):
+    def loop(xs, scale):
+        step = lambda total, x: (scale @ total + x, (total[:, None] * x, total > 3, -total[:, None] * x))
+        return lax.scan(step, jnp.zeros(3), xs, reverse=reverse)
+
+    args = np.random.default_rng(0).random((room.LARGE // 100, 3)), np.eye(3) / 2
+    lowered = jax.jit(lambda *args: fused(lambda: loop(*args))).lower(*args)
+    kernel = next(line for line in lowered.as_text().splitlines() if "func.func private @kernel" in line)
+    assert kernel.split("->")[0].count(f"tensor<{len(args[0])}x3x3xf64>") == 2
+    compiled = lowered.compile()
+    assert compiled.memory_analysis().temp_size_in_bytes < room.LARGE / 100
+    jax.tree.map(partial(assert_allclose, rtol=1e-14), compiled(*args), loop(*args))
 
 
 @core
