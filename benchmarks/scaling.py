@@ -18,11 +18,19 @@ def growth(task, call, small, large):
     calls = {size: call(size) for size in (small, large)}
     for warm in calls.values():
         jax.block_until_ready(warm())
-    times = measure.best_times(calls)
-    print(
-        f"| {task} | {small:,} to {large:,} | {times[small] * 1e3:.3g} ms | {times[large] / times[small]:.1f}x |",
-        flush=True,
-    )
+    report(task, measure.best_times(calls), small, large)
+
+
+def report(task, times, small, large):
+    cells = task, f"{small:,} to {large:,}", f"{times[small] * 1e3:.3g} ms", f"{times[large] / times[small]:.1f}x"
+    print("|", " | ".join(cells), "|", flush=True)
+
+
+def single_filter(rows):
+    """The time of one compiled call, in a process that has no used memory to spare."""
+    ys = jax.device_put(np.tile(REPRESSILATOR.h(REPRESSILATOR.start), (rows, 1)))
+    run = jax.jit(partial(jaxkf.filter, MODEL)).lower(PARAMS, ys).compile()
+    print(measure.seconds(lambda: run(PARAMS, ys)))
 
 
 def gradient_memory():
@@ -34,10 +42,15 @@ def gradient_memory():
 
 def main():
     print(f"{measure.machine()}\n\n| Task | Size | Time at the first | Growth |\n|---|---|---|---|")
-    ys, (cubic, constants) = REPRESSILATOR.data(1_000_000), jaxkf.systems.cubic_sensor()
-    # Results above about 32 MB come from fresh pages, whose first touch is a cost of its own.
-    for verb, rows in itertools.product((jaxkf.filter, jaxkf.log_likelihood), (10_000, 100_000)):
-        growth(f"{verb.__name__}, rows", lambda n, verb=verb: partial(verb, MODEL, PARAMS, ys[:n]), rows, 10 * rows)
+    ys, (cubic, constants) = REPRESSILATOR.data(3_000_000), jaxkf.systems.cubic_sensor()
+    sizes = 10_000, 100_000, 1_000_000
+    rounds = [[measure.in_fresh_process("benchmarks.scaling", rows) for rows in sizes] for _ in range(5)]
+    for pair in itertools.pairwise(sizes):
+        growth("log_likelihood, rows", lambda n: partial(jaxkf.log_likelihood, MODEL, PARAMS, ys[:n]), *pair)
+        report("filter, rows, one call", dict(zip(sizes, np.min(rounds, 0), strict=True)), *pair)
+    # glibc hands a dropped result of up to 32 MB to the next call, which then skips the first touch of its pages.
+    for rows in (10_000, 100_000, 300_000):
+        growth("filter, rows, repeated", lambda n: partial(jaxkf.filter, MODEL, PARAMS, ys[:n]), rows, 10 * rows)
     growth(
         "monte_carlo, runs", lambda n: partial(jaxkf.monte_carlo, MODEL, PARAMS, 0, times=range(200), runs=n), 300, 3000
     )
@@ -56,4 +69,10 @@ def main():
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    gradient_memory() if sys.argv[1:] == ["memory"] else main()
+    match sys.argv[1:]:
+        case []:
+            main()
+        case ["memory"]:
+            gradient_memory()
+        case [rows]:
+            single_filter(int(rows))

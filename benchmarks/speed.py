@@ -4,6 +4,7 @@ It runs on JAX's default device, so on a GPU where there is one. The exit status
 """
 
 import argparse
+import itertools
 import shutil
 import sys
 from functools import partial
@@ -16,7 +17,7 @@ import numpy as np
 
 import jaxkf
 from benchmarks import measure, peers
-from benchmarks.workloads import LORENZ, REPRESSILATOR, dense_linear, ring
+from benchmarks.workloads import FORMS, LORENZ, REPRESSILATOR, dense_linear, ring
 
 BOTH = (LORENZ, REPRESSILATOR)
 
@@ -65,6 +66,14 @@ def series():
             yield line
 
 
+def covariance_forms():
+    for w in (each.written_with(form) for form in FORMS[1:] for each in BOTH):
+        yield race("one series", w, w.data(10_000), {"jaxkf": peers.ours(w), "dynamax": peers.dynamax(w)})
+    for n in (10, 30, 200):
+        w = dense_linear(n).written_with("correlated")
+        yield race("one series", w, w.data(rows_for(n)), {"jaxkf": peers.ours(w), "dynamax": peers.dynamax(w)})
+
+
 def smoother():
     for w in BOTH:
         yield race(
@@ -109,14 +118,16 @@ def particles():
         yield race("particle EKF per particle", w, w.data(200), runners, {"textbook": 2}, per=200_000, slack=0.1)
 
 
+def rows_for(states):
+    return 2000 if states < 50 else 12_000 // states
+
+
 def sizes():
     for n in (2, 10, 15, 16, 30, 64, 200):
         for w in (dense_linear(n), ring(n))[: 1 + (n > 3)]:
             runners = {"jaxkf": peers.ours(w), "dynamax": peers.dynamax(w)}
             runners |= {"statsmodels": peers.statsmodels(w)} if "dense" in w.name else {}
-            yield race(
-                "one series", w, w.data(2000 if n < 50 else 12_000 // n), runners, {"dynamax": 1} if n >= 10 else {}
-            )
+            yield race("one series", w, w.data(rows_for(n)), runners, {"dynamax": 1} if n >= 10 else {})
 
 
 def whole_fit():
@@ -156,14 +167,15 @@ def online():
 
 
 def first_call():
-    def costs(w, quantity, repeats):
+    def costs(w, form, quantity, repeats):
         run = partial(measure.in_fresh_process, "benchmarks.first_call")
-        rounds = [[run(library, w.name, quantity) for library in ("ours", "dynamax")] for _ in range(repeats)]
+        rounds = [[run(library, w.name, form, quantity) for library in ("ours", "dynamax")] for _ in range(repeats)]
         return dict(zip(("jaxkf", "dynamax"), np.min(rounds, 0).tolist(), strict=True))
 
-    for w in BOTH:
-        yield Line(f"first call, {w.name}", "s", costs(w, "seconds", 5), {"dynamax": 1 / 1.5})
-    yield Line("peak memory of a process, repressilator", "MB", costs(REPRESSILATOR, "megabytes", 1), {})
+    for form, w in itertools.product(FORMS, BOTH):
+        floors = {} if form == "correlated" else {"dynamax": 1 / 1.5}
+        yield Line(f"first call, {w.name}, {form}", "s", costs(w, form, "seconds", 5), floors)
+    yield Line("peak memory of a process, repressilator", "MB", costs(REPRESSILATOR, FORMS[0], "megabytes", 1), {})
 
 
 def plot(lines, title, path):
@@ -185,7 +197,7 @@ def plot(lines, title, path):
 
 def main():
     jax.config.update("jax_enable_x64", True)
-    every = (series, smoother, gradient, monte_carlo, particles, sizes, whole_fit, online, first_call)
+    every = (series, smoother, gradient, monte_carlo, particles, sizes, covariance_forms, whole_fit, online, first_call)
     sections = {section.__name__: section for section in every}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sections", nargs="*", metavar="SECTION", help=", ".join(sections))

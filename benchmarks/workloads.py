@@ -8,9 +8,12 @@ import numpy as np
 
 import jaxkf
 
+# How jaxkf is given the covariances. With the last, all entries are correlated by 0.3, for the peers too.
+FORMS = "matrices", "functions", "correlated"
+
 
 class Workload(NamedTuple):
-    """x' = f(x, theta) + N(0, q I) and y = h(x) + N(0, r I), from N(start, p0 I)."""
+    """x' = f(x, theta) + N(0, q I) and y = h(x) + N(0, r I), from N(start, p0 I). `form` is one of `FORMS`."""
 
     name: str
     f: Callable
@@ -20,20 +23,28 @@ class Workload(NamedTuple):
     q: float
     r: float
     p0: float
+    form: str = "matrices"
 
     def cast(self, dtype):
         return self._replace(theta=self.theta.astype(dtype), start=self.start.astype(dtype))
 
+    def written_with(self, form):
+        return self._replace(name=f"{self.name}, {form}", form=form)
+
     def model(self):
+        Q, R, P0 = self.covariances()
+        if self.form == "functions":  # as in a fit, where the noise is not known until the filter runs
+            Q, R = ((lambda x, p, t, u, cov=cov: cov * (p["theta"][0] / self.theta[0])) for cov in (Q, R))
         return jaxkf.Model(
-            jaxkf.Map(lambda x, p, t, u: self.f(x, p["theta"]), self.q),
-            jaxkf.Observation(lambda x, p, t, u: self.h(x), self.r),
-            jaxkf.Gaussian(self.start, self.p0),
+            jaxkf.Map(lambda x, p, t, u: self.f(x, p["theta"]), Q),
+            jaxkf.Observation(lambda x, p, t, u: self.h(x), R),
+            jaxkf.Gaussian(self.start, P0),
         )
 
     def covariances(self):
-        n, m = len(self.start), len(self.h(self.start))
-        return [(size * np.eye(k)).astype(self.start.dtype) for size, k in ((self.q, n), (self.r, m), (self.p0, n))]
+        n, m, shared = len(self.start), len(self.h(self.start)), 0.3 * (self.form == "correlated")
+        sizes = (self.q, n), (self.r, m), (self.p0, n)
+        return [(size * ((1 - shared) * np.eye(k) + shared)).astype(self.start.dtype) for size, k in sizes]
 
     def data(self, rows):
         return jaxkf.simulate(self.model(), {"theta": self.theta}, 0, times=range(rows)).observations
