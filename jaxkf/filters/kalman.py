@@ -107,23 +107,24 @@ def _by_block(cov: Array, linear: Linear, seen: Array) -> Correction:
     """All channels at once, through BLAS."""
     difference, slopes, noise, push = linear
     linear = linear._replace(push=push and (lambda v: jnp.where(seen, push(v), 0)))
-    cross = linear.times(cov)
-    explained = linear.apply(cross)
+    # In this layout no large product has a transpose on its left, which JAX 0.10 runs at half the speed.
+    cross = linear.apply(cov)
+    explained = linear.apply(linalg.stored(cross.T))
+    total = linalg.add(explained, noise)
 
     def plain() -> Correction:
-        root = lax.linalg.cholesky(linalg.add(explained, noise), symmetrize_input=False)
-        inverse = lax.linalg.triangular_solve(root, identity, left_side=True, lower=True)
-        white, scores, sizes = matmul(inverse, cross), matvec(inverse, difference), linalg.diagonal(root)
-        after = linalg.symmetrize(cov - matmul(white.T, white))
-        gains, mixed = white / sizes[:, None], matmul(inverse, slopes) * sizes[:, None]
-        return Correction(after, scores * sizes, sizes**2, gains, mixed, matmul(scores[None], white)[0])
+        inverse = linalg.inverse_root(total)
+        white, scores, sizes = matmul(cross, inverse.T), matvec(inverse, difference), 1 / linalg.diagonal(inverse)
+        after = linalg.symmetrize(cov - matmul(white, white.T))
+        gains, mixed = white.T / sizes[:, None], matmul(inverse, slopes) * sizes[:, None]
+        return Correction(after, scores * sizes, sizes**2, gains, mixed, matvec(white, scores))
 
     def in_josephs_form() -> Correction:
-        lower, variances = linalg.ldl(linalg.add(explained, noise))
-        inverse = linalg.solve_lower(lower, identity)
-        gains = matmul(inverse, cross) * linalg.reciprocal(variances)[:, None]
+        lower, variances = linalg.ldl(total)
+        inverse = linalg.solve_lower(lower, jnp.eye(len(noise), dtype=cov.dtype))
+        gains = matmul(inverse, cross.T) * linalg.reciprocal(variances)[:, None]
         joint = matmul(inverse.T, gains)
-        reduced = cov - matmul(joint.T, cross)
+        reduced = cov - matmul(joint.T, cross.T)
         after = reduced - matmul(linear.apply(reduced) - joint.T * noise[None], joint)
         known = (noise == 0).any() & (jnp.abs(linalg.diagonal(after)) <= linalg.rounding(cov) * linalg.diagonal(cov))
         after = linalg.flush(linalg.symmetrize(after), known[:, None] | known[None])
@@ -132,7 +133,6 @@ def _by_block(cov: Array, linear: Linear, seen: Array) -> Correction:
 
     # No variance shrinks by a larger factor than this, so it bounds the digits that the plain subtraction loses.
     shrinkage = jnp.abs(linalg.diagonal(explained) / noise).sum()
-    identity = jnp.eye(len(noise), dtype=cov.dtype)
     return lax.cond(linalg.throughout(shrinkage < jnp.finfo(cov.dtype).eps ** -0.25), plain, in_josephs_form)
 
 

@@ -16,6 +16,7 @@ from jax import Array, lax
 SMALL = 15  # largest dimension at which multiply-and-sum in a fused loop beats BLAS
 _WRITTEN_OUT = 8  # sums of products are written term by term up to this length
 _UNROLLED = 4  # loops over rows or columns are written out up to this length
+_ONE_THREAD = 31  # beyond this OpenBLAS wakes its threads, which then spin on the cores that XLA's products need
 
 
 class Factor(NamedTuple):
@@ -181,6 +182,18 @@ def solve_lower(lower: Array, right: Array) -> Array:
         return rest - outer(*(entry(x, j) for x in (strict, rest))), None
 
     return over_indices(eliminate, right, len(lower) - 1)[0] if len(lower) > 1 else right
+
+
+def inverse_root(cov: Array) -> Array:
+    """The inverse of a positive definite matrix's Cholesky factor."""
+    if not _ONE_THREAD < len(cov) <= 8 * _ONE_THREAD:
+        root = lax.linalg.cholesky(cov, symmetrize_input=False)
+        return lax.linalg.triangular_solve(root, jnp.eye(len(cov), dtype=cov.dtype), left_side=True, lower=True)
+    half = len(cov) // 2
+    first = inverse_root(cov[:half, :half])
+    below = matmul(cov[half:, :half], first.T)
+    second = inverse_root(cov[half:, half:] - matmul(below, below.T))
+    return jnp.block([[first, jnp.zeros_like(below.T)], [-matmul(second, matmul(below, first)), second]])
 
 
 def solve_upper(upper: Array, right: Array) -> Array:

@@ -47,6 +47,7 @@ def test_the_worked_step():
         pytest.param(6, 5, jaxkf.EKF(), marks=pytest.mark.core),
         pytest.param(15, 9, jaxkf.EKF(), marks=pytest.mark.slow),
         (16, 3, jaxkf.EKF()),
+        pytest.param(16, 33, jaxkf.EKF(), marks=pytest.mark.slow),
         pytest.param(18, 17, jaxkf.UKF(square_root=True), marks=pytest.mark.slow),
         pytest.param(20, 17, jaxkf.EKF(), marks=pytest.mark.slow),
         pytest.param(3, 17, jaxkf.EKF(), marks=pytest.mark.slow),

@@ -31,6 +31,12 @@ def test_factors_multiply_back_in_any_units_and_at_any_rank(n):
     assert not run(cov - 1.01 * np.linalg.eigvalsh(cov)[0] * np.eye(n), cov)[2]
 
 
+@pytest.mark.parametrize("n", [31, 32, 75, 249])
+def test_the_inverse_root_whole_and_in_blocks(n):
+    cov = random_covariance(np.random.default_rng(n), n)
+    assert_allclose(jax.jit(linalg.inverse_root)(cov), np.linalg.inv(np.linalg.cholesky(cov)), atol=1e-12)
+
+
 @pytest.mark.core
 def test_products_and_indexed_updates_inside_a_kernel():
     def operations(a, b, index):
