@@ -5,9 +5,13 @@ import shutil
 import socket
 import subprocess
 import sys
+from functools import partial
 
+import jax
 import numpy as np
 import pytest
+
+import jaxkf
 
 STUDY = """
 import sys
@@ -41,6 +45,15 @@ def folder(tmp_path_factory):
     (folder / "study.py").write_text(STUDY)
     subprocess.run([sys.executable, "study.py", "local"], cwd=folder, check=True, timeout=300)
     return folder
+
+
+def test_a_callers_own_shard_map_is_told_what_it_needs():
+    model = jaxkf.linear(0.9, 1.0, Q=1.0, R=1.0, initial=jaxkf.Gaussian(0.0, 1.0))
+    run, ys, rows = jax.vmap(lambda ys: jaxkf.filter(model, {}, ys).mean), np.ones((2, 5)), jax.P("runs")
+    shared = partial(jax.shard_map, run, mesh=jax.sharding.Mesh(jax.devices(), "runs"), in_specs=rows, out_specs=rows)
+    with pytest.raises((TypeError, ValueError), match="check_vma=False"):
+        jax.jit(shared())(ys)
+    np.testing.assert_allclose(jax.jit(shared(check_vma=False))(ys), run(ys), rtol=1e-12)
 
 
 def test_two_devices_agree_with_one(folder):

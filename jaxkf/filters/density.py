@@ -19,7 +19,7 @@ def residual(y: Array, mean: Array, angles: tuple[int, ...]) -> Array:
 def score(innovations: Array, variances: Array, y: Array, mean: Array) -> Array:
     """The log-density of independent innovations. One without variance counts 0 if it is zero, and -inf if not."""
     certain = variances == 0
-    safe = jnp.where(certain, 1, variances)
+    safe = jnp.where(certain, 1, jnp.where(variances == jnp.inf, jnp.nan, variances))  # an overflow is no evidence
     terms = jnp.where(certain | jnp.isnan(y), 0, innovations**2 / safe + LOG_TWO_PI) + jnp.log(safe)
     slack = jnp.finfo(y.dtype).eps ** 0.5 * (jnp.abs(y) + jnp.abs(mean))
     return -jnp.where(certain & (jnp.abs(innovations) > slack), jnp.inf, terms).sum() / 2

@@ -28,7 +28,7 @@ class EKF(GaussianFilter):
     EKF(square_root=False, iterations=3)
     """
 
-    adds_scatter: ClassVar[bool] = False
+    keeps_noise: ClassVar[bool] = True
     _: KW_ONLY
     iterations: int = static(default=1)
 
@@ -47,6 +47,7 @@ class EKF(GaussianFilter):
             return linear._replace(mean=linear.mean - matvec(linear.jacobian, shift))
 
         def gauss_newton(shift: Array, _: None) -> tuple[Array, None]:
-            return condition(state.cov, about(shift), row.y, row.observation.angles)[0].shift, None
+            sensor = row.observation
+            return condition(state.cov, about(shift), row.y, sensor.angles, sensor.always_noisy)[0].shift, None
 
         return about(lax.scan(gauss_newton, jnp.zeros_like(state.mean), length=self.iterations - 1)[0])

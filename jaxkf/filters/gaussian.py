@@ -25,7 +25,7 @@ class GaussianFilter(Method):
     """A filter whose state is a mean and a covariance."""
 
     fuses: ClassVar[bool] = True
-    adds_scatter: ClassVar[bool] = True  # `expand` adds to the noise, which may swamp it or be negative
+    keeps_noise: ClassVar[bool] = False  # `expand` adds nothing to the model's noise, so definite noise stays definite
     _: KW_ONLY
     square_root: bool = static(default=False)
 
@@ -52,7 +52,7 @@ class GaussianFilter(Method):
 
     def correct(self, state: Normal, row: Row) -> tuple[Correction, Array]:
         """The update and its log-likelihood."""
-        noisy = row.observation.always_noisy and not self.adds_scatter
+        noisy = row.observation.always_noisy and self.keeps_noise
         return condition(state.cov, self.measure(*row.guard(state)), row.y, row.observation.angles, noisy)
 
     def update(self, state: Normal, row: Row) -> tuple[Normal, Evidence]:

@@ -70,7 +70,7 @@ def _by_channel(cov: Array, linear: Linear, seen: Array, noisy: bool) -> Correct
     What an exact channel leaves of a variance is rounding error. It is set to zero, or a later row would divide by it.
     """
     negligible = linalg.rounding(cov)
-    scales = None if noisy else matvec(linear.jacobian**2, linalg.diagonal(cov))
+    scales = matvec(linear.jacobian**2, linalg.diagonal(cov))
 
     def channel(carry: tuple, j: Any) -> tuple[tuple, tuple]:
         shift, cov, known = carry
@@ -83,11 +83,11 @@ def _by_channel(cov: Array, linear: Linear, seen: Array, noisy: bool) -> Correct
 
         cross = project(cov)
         variance = project(cross[None])[0] + r
-        if scales is not None:
+        if not noisy:
             lost = (r == 0) & (jnp.abs(variance) <= negligible * linalg.entry(scales, j))
             variance = linalg.stored(linalg.flush(variance, lost))
         gain = linalg.stored(cross / jnp.where(variance > 0, variance, jnp.inf))
-        if scales is not None:
+        if not noisy:
             before = linalg.diagonal(cov)
             known |= (r == 0) & (before - gain**2 * variance <= negligible * before)
         innovation = difference - project(shift[None])[0]

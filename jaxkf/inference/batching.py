@@ -23,6 +23,20 @@ def batch(fn: Callable, *, mesh: Mesh | None = None) -> Callable:
     return jax.jit(sharded_vmap(fn, mesh))
 
 
+def with_sharding_advice(fn: Callable) -> Callable:
+    """Add the remedy to JAX's errors about arrays whose types say how they are sharded."""
+
+    def run(*args: Any) -> Any:
+        try:
+            return fn(*args)
+        except (TypeError, ValueError) as error:
+            if any(sign in str(error) for sign in ("jax.lax.pcast", "Resource axis", "should be replicated")):
+                error.add_note("Use jaxkf.batch(fn, mesh=mesh), or pass check_vma=False to your own jax.shard_map.")
+            raise
+
+    return run
+
+
 def sharded_vmap(fn: Callable, mesh: Mesh | None) -> Callable:
     """`batch`, not yet compiled."""
     if mesh is None:

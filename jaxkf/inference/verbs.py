@@ -11,6 +11,7 @@ from jax import Array
 from jaxkf.filters.ekf import EKF
 from jaxkf.filters.method import Fault, Method, first_fault
 from jaxkf.inference import driver, parallel
+from jaxkf.inference.batching import with_sharding_advice
 from jaxkf.inference.problem import Problem, Progress
 from jaxkf.inference.results import Estimate
 from jaxkf.inference.rows import Rows, as_rows, check_model, key_for
@@ -117,7 +118,7 @@ def compiled(verb: Callable) -> Callable:
         rows = cast_floats(rows._replace(ys=rows.ys[:, None] if rows.ys.ndim == 1 else rows.ys), rows.ys.dtype)
         return verb(Problem.of(model, params, method, key, rows.ys.dtype, rows.times is not None), rows, *more)
 
-    return packed_jit(run)
+    return with_sharding_advice(packed_jit(run))
 
 
 def scans_for(method: Method) -> Any:

@@ -16,7 +16,7 @@ from jaxkf.numerics.diagonality import is_diagonal
 from jaxkf.numerics.node import Node, static
 
 _SINGLE = np.finfo(np.float32)  # what is learnt must still hold after a cast to either precision
-_MARGIN = float(_SINGLE.eps) ** 0.5
+_LEAST_EIGENVALUE = float(_SINGLE.eps) ** 0.5  # of the correlations, for no pivot to be lost in rounding
 
 
 class Checked(Node):
@@ -24,47 +24,54 @@ class Checked(Node):
 
     values: Any
     shape: tuple[int, ...] = static()  # as the user gave it
-    definite: bool = static()  # no direction is without noise, or within rounding of that
+    definite: bool = static()  # known to leave no direction without noise, even after rounding
 
 
 def examined(model: Model) -> Model:
-    """The model with its constant covariances `Checked`. This is done per call, as arrays can be replaced or edited."""
-    check = lambda piece: piece._replace(cov=checked(piece.cov))
+    """The model with its constant covariances `Checked`. This is done per call, as arrays can be replaced or edited.
+
+    A live step goes without, since this would cost it more than it saves.
+    """
+    check = lambda piece, sensor=False: piece._replace(cov=checked(piece.cov, sensor))
     initial = check(model.initial) if isinstance(model.initial, Gaussian) else model.initial
-    return model._replace(dynamics=check(model.dynamics), observation=check(model.observation), initial=initial)
+    return model._replace(dynamics=check(model.dynamics), observation=check(model.observation, True), initial=initial)
 
 
-def checked(cov: Any) -> Any:
-    """`cov` as `Checked` if it can be read and is valid. Any other is left for the compiled program to check."""
+def checked(cov: Any, sensor: bool = False) -> Any:
+    """`cov` as `Checked` if it can be read and is valid. Any other is left for the compiled program to check.
+
+    Only a sensor's is tested for being definite: no other gains from it, and a new answer compiles anew.
+    """
     if isinstance(cov, jax.core.Tracer) or not isinstance(cov, np.ndarray | np.generic | jax.Array):
         return cov
     host = np.asarray(cov, float)
-    found = _examine_small(host.tobytes(), host.shape) if host.size <= linalg.SMALL**2 else _examine(host)
-    return cov if found is None else found
+    small = host.size <= linalg.SMALL**2
+    return (_examine_cached(host.tobytes(), host.shape, sensor) if small else _examine(host, sensor)) or cov
 
 
 @lru_cache(maxsize=256)
-def _examine_small(data: bytes, shape: tuple[int, ...]) -> Checked | None:
-    return _examine(np.frombuffer(data).reshape(shape))
+def _examine_cached(data: bytes, shape: tuple[int, ...], sensor: bool) -> Checked | None:
+    return _examine(np.frombuffer(data).reshape(shape), sensor)
 
 
-def _examine(cov: np.ndarray) -> Checked | None:
-    if cov.ndim > 2 or cov.shape != cov.shape[::-1]:
+def _examine(cov: np.ndarray, sensor: bool) -> Checked | None:
+    if cov.ndim > 2 or len(set(cov.shape)) > 1:
         return None
     variances = np.diag(cov) if cov.ndim == 2 else cov
     if not ((variances >= 0) & (variances <= _SINGLE.max)).all():
         return None
-    positive = bool((variances * _MARGIN > _SINGLE.tiny).all())
+    definite = sensor and bool((variances * _LEAST_EIGENVALUE > _SINGLE.tiny).all())  # no pivot underflows
     if np.count_nonzero(cov) == np.count_nonzero(variances):
-        return Checked(variances, cov.shape, positive)
+        return Checked(variances, cov.shape, definite)
     if len(cov) > linalg.SMALL:  # the compiled check is then the cheaper one
         return None
     try:
         check_covariance_values(cov, "cov")
     except ValueError:
         return None
-    definite = positive and np.linalg.eigvalsh(cov / np.sqrt(np.outer(variances, variances))).min() > _MARGIN
-    return Checked(cov, cov.shape, bool(definite))
+    if definite:
+        definite = bool(np.linalg.eigvalsh(cov / np.sqrt(np.outer(variances, variances))).min() > _LEAST_EIGENVALUE)
+    return Checked(cov, cov.shape, definite)
 
 
 def evaluate(cov: Any, arguments: Callable[..., tuple], point: tuple, size: int, dtype: Any, name: str) -> Array:

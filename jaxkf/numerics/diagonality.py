@@ -23,7 +23,7 @@ _KEEPS_ZEROS = frozenset("abs convert_element_type copy div neg sqrt square tran
 
 
 def is_diagonal(fn: Callable[..., jax.Array], *args: Any) -> bool:
-    """Whether `fn(*args)` is diagonal whatever its arguments. A construction that is not known counts as not."""
+    """Whether `fn(*args)` is diagonal by construction, taking 0 times or over anything as 0. If in doubt, it is not."""
     program = jax.make_jaxpr(fn)(*args)
     return _forms(program, [_Form.ANY] * len(program.in_avals)) == [_Form.DIAGONAL]
 

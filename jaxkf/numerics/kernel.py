@@ -73,9 +73,9 @@ def _batch(args: Sequence, axes: Sequence, *, program: ClosedJaxpr, linear: bool
     """Arrays of small matrices are slow, so a batch runs in SIMD lanes, or else one member after another."""
     mapped = [axis is not None for axis in axes]
     args = [arg if axis is None else jnp.moveaxis(arg, axis, 0) for arg, axis in zip(args, axes, strict=True)]
-    size, room = len(pick(args, mapped)[0]), xla.widest_batch(program)
+    size, widest = len(pick(args, mapped)[0]), xla.widest_batch(program)
     on_cpu = jax.default_backend() == "cpu"
-    width = min(room, _LANES) if on_cpu else size
+    width = min(widest, _LANES) if on_cpu else size
 
     def together(xs: Sequence) -> list:
         return jax.vmap(jaxpr_as_fun(program), [0 if flag else None for flag in mapped])(*xs)
@@ -92,11 +92,11 @@ def _batch(args: Sequence, axes: Sequence, *, program: ClosedJaxpr, linear: bool
 
     outputs = None
     # Tangents share their primal work, so even a few are worth running side by side.
-    if room and size and min(size, width) >= (2 if linear else _FEWEST_LANES):
+    if widest and size and min(size, width) >= (2 if linear else _FEWEST_LANES):
         with contextlib.suppress(DivergentLanes):
             outputs = _call(in_groups, args, linear)
     if outputs is None:
-        outputs = _call(in_turn if room and on_cpu else together, args, linear)
+        outputs = _call(in_turn if widest and on_cpu else together, args, linear)
     return outputs, [0] * len(outputs)
 
 

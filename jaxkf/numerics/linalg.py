@@ -186,7 +186,7 @@ def solve_lower(lower: Array, right: Array) -> Array:
 
 def inverse_root(cov: Array) -> Array:
     """The inverse of a positive definite matrix's Cholesky factor."""
-    if not _ONE_THREAD < len(cov) <= 8 * _ONE_THREAD:
+    if not _ONE_THREAD < len(cov) <= 8 * _ONE_THREAD:  # more blocks would compile slowly
         root = lax.linalg.cholesky(cov, symmetrize_input=False)
         return lax.linalg.triangular_solve(root, jnp.eye(len(cov), dtype=cov.dtype), left_side=True, lower=True)
     half = len(cov) // 2

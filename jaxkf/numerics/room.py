@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax import lax
 from jax.extend.core import ClosedJaxpr, Literal, jaxpr_as_fun
 
@@ -16,7 +17,7 @@ LARGE = 2**25  # bytes; below this, the allocator reuses memory that is already 
 
 
 def needed(program: ClosedJaxpr) -> list:
-    """The shapes and types of the arrays that `run_into` takes."""
+    """The shapes and types of the arrays of zeros that `run_into` takes."""
     return [aval for eqn in program.jaxpr.eqns for aval in _stacked(eqn)]
 
 
@@ -35,8 +36,16 @@ def run_into(program: ClosedJaxpr, args: Sequence, rooms: Sequence) -> tuple[lis
     return read(jaxpr.outvars), filled
 
 
+def glance(x: jax.Array) -> jax.Array:
+    """A cheap result that depends on an array: whether its first entry is not zero, as an integer."""
+    x = jax.random.key_data(x) if jnp.issubdtype(x.dtype, jax.dtypes.prng_key) else x
+    return (x[(0,) * x.ndim] != 0).astype(jnp.int32)
+
+
 def _stacked(eqn: Any) -> list:
-    avals = [var.aval for var in eqn.outvars[scan_parts(eqn)[1] :]] if eqn.primitive.name == "scan" else []
+    if eqn.primitive.name != "scan" or eqn.params["length"] < 2:
+        return []
+    avals = [var.aval for var in eqn.outvars[scan_parts(eqn)[1] :]]
     plain = all(aval.size and not jax.dtypes.issubdtype(aval.dtype, jax.dtypes.extended) for aval in avals)
     return avals if plain and sum(aval.size * aval.dtype.itemsize for aval in avals) >= LARGE else []
 
@@ -51,4 +60,6 @@ def _scan_into(eqn: Any, operands: list, rooms: Sequence) -> list:
         pairs = zip(state[carried:], outputs[carried:], strict=True)
         return [*outputs[:carried], *(lax.dynamic_update_index_in_dim(*pair, **at, axis=0) for pair in pairs)]
 
-    return lax.fori_loop(0, length, step, [*operands[constants : constants + carried], *rooms])
+    # The count starts from the rooms' zeros. XLA then cannot find a room unused, on which it would abort the process.
+    zero = sum(map(glance, rooms))
+    return lax.fori_loop(zero, jnp.int32(length), step, [*operands[constants : constants + carried], *rooms])

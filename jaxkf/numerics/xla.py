@@ -60,7 +60,7 @@ def as_one_kernel(program: ClosedJaxpr, args: Sequence[jax.Array]) -> list:
         empty = [None if aval.size else jnp.zeros(aval.shape, aval.dtype) for aval in program.in_avals]
         results, written = room.run_into(_rewrite(program), merge(empty, filled, operands), rooms)
         # XLA aborts the process if it finds an operand of a small call unused, so one more result reads them all.
-        return results, sum(map(_glance, operands + written))
+        return results, sum(map(room.glance, operands + written))
 
     # For the same reason, an array must not look constant, or XLA would copy it into the call.
     hide = lambda arrays: [jax.lax.optimization_barrier(x) if x.ndim else x for x in arrays]
@@ -70,9 +70,11 @@ def as_one_kernel(program: ClosedJaxpr, args: Sequence[jax.Array]) -> list:
 
 
 def _fuses_unasked(program: ClosedJaxpr) -> bool:
-    """Whether XLA surely marks the program's loop itself. A second mark around that one slows compiling by a sixth.
+    """Whether XLA can be left to mark the program's loop. A second mark around its own slows compiling by a sixth.
 
-    JAX 0.12 does so up to 512 fusions, 64 of them over more than 16 elements. A fusion holds several operations.
+    JAX 0.12 marks loops of up to 512 fusions, 64 of them over more than 16 elements. A fusion holds several operations,
+    so the limits on operations here leave a margin. Batches are too wide to qualify. The scan's results are then
+    allocated outside the kernel anyway.
     """
     loops = [eqn for eqn in program.jaxpr.eqns if eqn.primitive.name == "scan"]
     if jax.__version_info__ < (0, 12) or len(loops) != 1:
@@ -81,11 +83,6 @@ def _fuses_unasked(program: ClosedJaxpr) -> bool:
     sizes = [max((var.aval.size for var in (*eqn.invars, *eqn.outvars)), default=0) for eqn in body]
     small = len(body) <= 512 and sum(size > 16 for size in sizes) <= 128 and max(sizes, default=0) <= 256
     return small and not any(eqn.primitive.name in _SUBSTITUTES for eqn in body)
-
-
-def _glance(x: jax.Array) -> jax.Array:
-    x = jax.random.key_data(x) if jnp.issubdtype(x.dtype, jax.dtypes.prng_key) else x
-    return (x[(0,) * x.ndim] != 0).astype(jnp.int32)
 
 
 def _equations(jaxpr: Any) -> Iterator[Any]:

@@ -1,4 +1,4 @@
-"""What only a fresh process shows: the effects of importing, and float32 with x64 off."""
+"""What only a fresh process shows: the effects of importing, aborts in XLA, and float32 with x64 off."""
 
 import os
 import subprocess
@@ -30,6 +30,15 @@ model = jaxkf.Model(
 )
 result = jaxkf.smooth(model, {}, ys, times=times)
 """
+LONG_BATCHES = """
+import jax, numpy as np, jaxkf
+from jaxkf.numerics import room
+room.LARGE = 1
+model = jaxkf.linear(0.9 * np.eye(2), [1, 1], 0.1, 1.0, jaxkf.Gaussian([0, 0], 1.0))
+smooth = lambda ys: jaxkf.smooth(model, {}, ys).cov
+for shape in [(1, 9), (2, 1)]:
+    np.testing.assert_allclose(jax.vmap(smooth)(np.ones(shape))[0], smooth(np.ones(shape[1])), rtol=1e-5)
+"""
 
 
 def run_fresh(code):
@@ -40,6 +49,11 @@ def run_fresh(code):
 @pytest.mark.core
 def test_importing_changes_nothing_and_loads_little():
     run_fresh(IMPORT)
+
+
+@pytest.mark.core
+def test_loops_that_xla_can_remove_do_not_abort_the_process():
+    run_fresh(LONG_BATCHES)
 
 
 def test_a_million_clock_stamped_rows_in_float32(tmp_path):

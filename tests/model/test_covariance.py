@@ -70,7 +70,8 @@ def test_a_traced_matrix_that_is_diagonal_now_keeps_its_other_derivatives():
 )
 def test_what_is_learnt(cov, shape, definite):
     for array in (np.asarray(cov), jnp.asarray(cov)):
-        found = checked(array)
+        found = checked(array, sensor=True)
+        assert not checked(array).definite
         assert (found.values.shape, found.definite) == (shape, definite)
 
 
@@ -112,3 +113,9 @@ def test_a_diagonal_matrix_costs_what_its_variances_do():
     as_matrix, as_number = (lambda x, p, t, u: p["r"] * jnp.eye(3)), (lambda x, p, t, u: p["r"])
     assert operations(1.0, 1.0, 1.0) < operations(1.0, as_number, 1.0)
     assert operations(1.0, as_matrix, 1.0) < 1.1 * operations(1.0, as_number, 1.0)
+
+
+def test_a_variance_that_overflows_blames_the_observation():
+    model = jaxkf.linear(np.eye(2), 1e20 * np.eye(2), 1.0, 1.0, jaxkf.Gaussian([0, 0], 1.0))
+    with pytest.warns(RuntimeWarning, match="the observation is not finite"):
+        jaxkf.filter(model, {}, np.ones((1, 2), np.float32))
