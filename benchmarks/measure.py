@@ -19,9 +19,9 @@ def seconds(fn):
     return time.perf_counter() - start
 
 
-def best_times(calls, rounds=5):
+def best_times(calls, rounds=10):
     """The least time of each warm call. They take turns, so that a busy moment does not fall on one alone."""
-    best = {name: seconds(fn) for name, fn in calls.items()}
+    best = {name: min(seconds(fn), seconds(fn)) for name, fn in calls.items()}
     for _ in range(rounds):
         for name, fn in calls.items():
             if best[name] < 0.5:

@@ -101,10 +101,10 @@ def monte_carlo():
         runners = {
             name: jax.vmap(run(w), (None, 0)) for name, run in (("jaxkf", peers.ours), ("dynamax", peers.dynamax))
         }
-        yield (line := race("1,000 series under vmap", w, ys, runners, {"dynamax": floor}, per=200_000))
-        study = partial(jaxkf.monte_carlo, model, params, 0, times=times, runs=1000)
-        study()
-        costs = {"jaxkf": 1e9 * measure.best_times({"": study})[""] / 200_000, "dynamax": line.costs["dynamax"]}
+        yield race("1,000 series under vmap", w, ys, runners, {"dynamax": floor}, per=200_000)
+        calls = {"jaxkf": partial(jaxkf.monte_carlo, model, params, 0, times=times, runs=1000)}
+        calls["dynamax"] = partial(jax.jit(runners["dynamax"]), w.theta, ys)
+        costs = {name: 1e9 * cost / 200_000 for name, cost in measure.best_times(calls).items()}
         yield Line(f"monte_carlo, which also simulates and scores, {w.name}", "ns", costs, {})
 
 

@@ -48,6 +48,6 @@ class EKF(GaussianFilter):
 
         def gauss_newton(shift: Array, _: None) -> tuple[Array, None]:
             sensor = row.observation
-            return condition(state.cov, about(shift), row.y, sensor.angles, sensor.always_noisy)[0].shift, None
+            return condition(state.cov, about(shift), row.y, sensor.angles, sensor.noise_floor)[0].shift, None
 
         return about(lax.scan(gauss_newton, jnp.zeros_like(state.mean), length=self.iterations - 1)[0])

@@ -25,7 +25,7 @@ class GaussianFilter(Method):
     """A filter whose state is a mean and a covariance."""
 
     fuses: ClassVar[bool] = True
-    keeps_noise: ClassVar[bool] = False  # `expand` adds nothing to the model's noise, so definite noise stays definite
+    keeps_noise: ClassVar[bool] = False  # `expand` adds nothing to the model's noise, so the noise's floor still holds
     _: KW_ONLY
     square_root: bool = static(default=False)
 
@@ -52,8 +52,8 @@ class GaussianFilter(Method):
 
     def correct(self, state: Normal, row: Row) -> tuple[Correction, Array]:
         """The update and its log-likelihood."""
-        noisy = row.observation.always_noisy and self.keeps_noise
-        return condition(state.cov, self.measure(*row.guard(state)), row.y, row.observation.angles, noisy)
+        floor = row.observation.noise_floor if self.keeps_noise else None
+        return condition(state.cov, self.measure(*row.guard(state)), row.y, row.observation.angles, floor)
 
     def update(self, state: Normal, row: Row) -> tuple[Normal, Evidence]:
         correction, log_likelihood = self.correct(state, row)

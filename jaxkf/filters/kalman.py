@@ -8,6 +8,7 @@ from jax import Array, lax
 from jaxkf.filters.density import residual, score
 from jaxkf.model.bound import Linear
 from jaxkf.numerics import linalg
+from jaxkf.numerics.kernel import fused
 from jaxkf.numerics.linalg import Factor, matmul, matvec, outer
 
 
@@ -45,22 +46,29 @@ def propagate(cov: Array | Factor, linear: Linear) -> Array | Factor:
 
 
 def condition(
-    cov: Array | Factor, linear: Linear, y: Array, angles: tuple[int, ...], noisy: bool = False
+    cov: Array | Factor, linear: Linear, y: Array, angles: tuple[int, ...], floor: Array | None = None
 ) -> tuple[Correction, Array]:
     """Condition on y = H x + v, skipping the channels that are NaN. Also return the log-likelihood of y.
 
-    `noisy` promises that the covariance of v is positive definite, which spares the care for exact channels.
+    `floor` promises positive variances that those of v exceed in every direction, so that no channel can be exact.
     """
     seen, difference = ~jnp.isnan(y), residual(y, linear.mean, angles)
-    noise, difference, slopes = linalg.decorrelate(linear.noise, seen, difference, linear.jacobian)
-    whitened = Linear(difference, slopes, noise, linear.push if linear.noise.ndim == 1 else None)
+    in_block = not isinstance(cov, Factor) and len(cov) > linalg.SMALL
+    if in_block and floor is not None:  # the block's own factorisation then takes care of any correlation
+        slopes = jnp.where(seen[:, None], linear.jacobian, 0)
+        masked = Linear(difference, slopes, linalg.restrict(linear.noise, seen), linear.push)
+        correction = _by_block(cov, masked, seen, floor)  # type: ignore[arg-type]
+        return correction, score(correction.innovations, correction.variances, y, linear.mean)
+    whiten = lambda: linalg.decorrelate(linear.noise, seen, difference, linear.jacobian)
+    noise, innovations, slopes = fused(whiten) if in_block and linear.noise.ndim == 2 else whiten()
+    whitened = Linear(innovations, slopes, noise, linear.push if linear.noise.ndim == 1 else None)
     if isinstance(cov, Factor):
-        correction = _factored(cov, slopes, noise, difference)
-    elif len(cov) <= linalg.SMALL:
-        correction = _by_channel(cov, whitened, seen, noisy)
+        correction = _factored(cov, slopes, noise, innovations)
+    elif in_block:
+        correction = _by_block(cov, whitened, seen, noise)
     else:
-        correction = _by_block(cov, whitened, seen)
-    variances = correction.variances if noisy else jnp.where(noise < 0, jnp.nan, correction.variances)
+        correction = _by_channel(cov, whitened, seen, floor is not None)
+    variances = jnp.where(noise < 0, jnp.nan, correction.variances) if floor is None else correction.variances
     return correction, score(correction.innovations, variances, y, linear.mean)
 
 
@@ -103,8 +111,8 @@ def _by_channel(cov: Array, linear: Linear, seen: Array, noisy: bool) -> Correct
     return Correction(cov, innovations, variances, gains, slopes, shift)
 
 
-def _by_block(cov: Array, linear: Linear, seen: Array) -> Correction:
-    """All channels at once, through BLAS."""
+def _by_block(cov: Array, linear: Linear, seen: Array, floor: Array) -> Correction:
+    """All channels at once, through BLAS. The noise has at least the variances `floor` in every direction."""
     difference, slopes, noise, push = linear
     linear = linear._replace(push=push and (lambda v: jnp.where(seen, push(v), 0)))
     # In this layout no large product has a transpose on its left, which JAX 0.10 runs at half the speed.
@@ -125,14 +133,15 @@ def _by_block(cov: Array, linear: Linear, seen: Array) -> Correction:
         gains = matmul(inverse, cross.T) * linalg.reciprocal(variances)[:, None]
         joint = matmul(inverse.T, gains)
         reduced = cov - matmul(joint.T, cross.T)
-        after = reduced - matmul(linear.apply(reduced) - joint.T * noise[None], joint)
-        known = (noise == 0).any() & (jnp.abs(linalg.diagonal(after)) <= linalg.rounding(cov) * linalg.diagonal(cov))
+        spread = joint.T * noise[None] if noise.ndim == 1 else matmul(joint.T, noise)
+        after = reduced - matmul(linear.apply(reduced) - spread, joint)
+        known = (floor == 0).any() & (jnp.abs(linalg.diagonal(after)) <= linalg.rounding(cov) * linalg.diagonal(cov))
         after = linalg.flush(linalg.symmetrize(after), known[:, None] | known[None])
         innovations = matvec(inverse, difference)
         return Correction(after, innovations, variances, gains, matmul(inverse, slopes), matvec(gains.T, innovations))
 
     # No variance shrinks by a larger factor than this, so it bounds the digits that the plain subtraction loses.
-    shrinkage = jnp.abs(linalg.diagonal(explained) / noise).sum()
+    shrinkage = jnp.abs(linalg.diagonal(explained) / floor).sum()
     return lax.cond(linalg.throughout(shrinkage < jnp.finfo(cov.dtype).eps ** -0.25), plain, in_josephs_form)
 
 

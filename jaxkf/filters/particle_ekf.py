@@ -94,7 +94,7 @@ class ParticleEKF(ParticleFilter):
         prior, angles = noise if carried is None else carried, row.observation.angles
         centre, row = row.guard(mean)
         linear = row.observation.linearize(centre, linalg.diagonal(prior))
-        update, log_gain = condition(prior, linear, row.y, angles, row.observation.always_noisy)
+        update, log_gain = condition(prior, linear, row.y, angles, row.observation.noise_floor)
         offset = update.shift + linalg.correlate(update.cov, normal)  # type: ignore[arg-type]
         if coin is not None:
             offset = jnp.where(coin < _UNGUIDED, linalg.correlate(prior, normal), offset)

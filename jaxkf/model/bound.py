@@ -65,9 +65,10 @@ class Bound:
         return self.piece.noise_size
 
     @property
-    def always_noisy(self) -> bool:
-        """Whether it is known, before any number is, that no combination of the outputs is exact."""
-        return self.noise_size is None and isinstance(self.piece.cov, covariance.Checked) and self.piece.cov.definite
+    def noise_floor(self) -> Array | None:
+        """Positive variances that the output's noise exceeds in every direction, if they are known when compiling."""
+        known = self.noise_size is None and isinstance(self.piece.cov, covariance.Checked)
+        return self.piece.cov.floor if known else None
 
     @property
     def arguments(self) -> tuple:

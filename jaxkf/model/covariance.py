@@ -17,14 +17,15 @@ from jaxkf.numerics.node import Node, static
 
 _SINGLE = np.finfo(np.float32)  # what is learnt must still hold after a cast to either precision
 _LEAST_EIGENVALUE = float(_SINGLE.eps) ** 0.5  # of the correlations, for no pivot to be lost in rounding
+_MOST_CHANNELS = 256
 
 
 class Checked(Node):
     """A constant covariance that is valid. A diagonal matrix is kept as its variances."""
 
     values: Any
+    floor: Any  # positive variances that it exceeds in every direction, by more than rounding; None if there are none
     shape: tuple[int, ...] = static()  # as the user gave it
-    definite: bool = static()  # known to leave no direction without noise, even after rounding
 
 
 def examined(model: Model) -> Model:
@@ -40,7 +41,7 @@ def examined(model: Model) -> Model:
 def checked(cov: Any, sensor: bool = False) -> Any:
     """`cov` as `Checked` if it can be read and is valid. Any other is left for the compiled program to check.
 
-    Only a sensor's is tested for being definite: no other gains from it, and a new answer compiles anew.
+    Only a sensor's gets a floor: no other gains from one, and losing it compiles anew.
     """
     if isinstance(cov, jax.core.Tracer) or not isinstance(cov, np.ndarray | np.generic | jax.Array):
         return cov
@@ -62,16 +63,15 @@ def _examine(cov: np.ndarray, sensor: bool) -> Checked | None:
         return None
     definite = sensor and bool((variances * _LEAST_EIGENVALUE > _SINGLE.tiny).all())  # no pivot underflows
     if np.count_nonzero(cov) == np.count_nonzero(variances):
-        return Checked(variances, cov.shape, definite)
-    if len(cov) > linalg.SMALL:  # the compiled check is then the cheaper one
+        return Checked(variances, variances if definite else None, cov.shape)
+    if len(cov) > (_MOST_CHANNELS if sensor else linalg.SMALL):  # the compiled check is then the cheaper one
         return None
     try:
         check_covariance_values(cov, "cov")
     except ValueError:
         return None
-    if definite:
-        definite = bool(np.linalg.eigvalsh(cov / np.sqrt(np.outer(variances, variances))).min() > _LEAST_EIGENVALUE)
-    return Checked(cov, cov.shape, definite)
+    least = np.linalg.eigvalsh(cov / np.sqrt(np.outer(variances, variances))).min() if definite else 0
+    return Checked(cov, least * variances if least > _LEAST_EIGENVALUE else None, cov.shape)
 
 
 def evaluate(cov: Any, arguments: Callable[..., tuple], point: tuple, size: int, dtype: Any, name: str) -> Array:

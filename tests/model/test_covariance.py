@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 import jaxkf
 from jaxkf.model.covariance import Checked, checked
 from jaxkf.numerics.diagonality import is_diagonal
-from tests.oracle import assert_matches, differences, random_problem
+from tests.oracle import assert_matches, differences, random_covariance, random_problem
 
 DIAGONAL = {
     "scaled": lambda v, a: v[0] * jnp.eye(3),
@@ -71,13 +71,28 @@ def test_a_traced_matrix_that_is_diagonal_now_keeps_its_other_derivatives():
 def test_what_is_learnt(cov, shape, definite):
     for array in (np.asarray(cov), jnp.asarray(cov)):
         found = checked(array, sensor=True)
-        assert not checked(array).definite
-        assert (found.values.shape, found.definite) == (shape, definite)
+        assert checked(array).floor is None
+        assert (found.values.shape, found.floor is not None) == (shape, definite)
 
 
 @pytest.mark.parametrize("cov", [-1.0, np.nan, 1e300, [[1, 2], [2, 1]], [[1, 0.5], [0, 1]], [[1, np.nan], [0, 1]]])
 def test_a_doubtful_covariance_is_left_to_the_compiled_check(cov):
     assert not isinstance(checked(np.asarray(cov, float)), Checked)
+
+
+@pytest.mark.parametrize("form", ["constant", "function"])
+@pytest.mark.parametrize("sharpness", [1, 1e-6])
+def test_correlated_channels_of_a_large_model(form, sharpness):
+    problem = random_problem(0, 16, 4, 7)
+    problem = problem._replace(R=sharpness * problem.R)
+    given = problem if form == "constant" else problem._replace(R=lambda *_: problem.R)
+    assert_matches(jaxkf.smooth(given.model, {}, problem.ys, inputs=problem.inputs), problem.smoothed())
+
+
+def test_the_floor_lies_below_the_covariance_in_every_direction():
+    cov = random_covariance(np.random.default_rng(0), 20) * np.outer(*[np.logspace(-1, 1, 20)] * 2)
+    floor = checked(cov, sensor=True).floor
+    assert np.linalg.eigvalsh(cov - 0.999 * np.diag(floor))[0] > 0 > np.linalg.eigvalsh(cov - 1.001 * np.diag(floor))[0]
 
 
 def test_an_array_edited_between_calls_is_read_again():
