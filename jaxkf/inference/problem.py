@@ -78,8 +78,10 @@ class Problem:
             (self.model.dynamics, Fault.DYNAMICS_COV),
             (self.model.observation, Fault.OBSERVATION_COV),
         ):
-            if not isinstance(piece.cov, Checked) and not any(self._cov_uses(piece, mean, first)):
-                checks.append((~is_covariance(self._cov(piece, mean, first)), fault))
+            if not any(self._cov_uses(piece, mean, first)):
+                noise = self._cov(piece, mean, first)  # which refuses a wrong size, even if no step will read it
+                if not isinstance(piece.cov, Checked):
+                    checks.append((~is_covariance(noise), fault))
         state = self.method.init(mean, cov, row)
         return Progress(state, jnp.zeros((), dtype), Status.fine()._note(first.index, first_fault(*checks)))
 

@@ -112,6 +112,8 @@ def test_a_diagonal_matrix_of_the_wrong_size_is_refused_in_its_own_shape(size):
     model = jaxkf.linear(np.eye(2), np.eye(2), 1.0, np.eye(size), jaxkf.Gaussian([0, 0], 1.0))
     with pytest.raises(ValueError, match=rf"observation's cov has shape \({size}, {size}\)"):
         jaxkf.filter(model, {}, np.ones((3, 2)))
+    with pytest.raises(ValueError, match=rf"observation's cov has shape \({size}, {size}\)"):
+        jaxkf.simulate(model, {}, 0, times=range(3), noise=False)
 
 
 def operations(Q, R, P0):
