@@ -20,7 +20,7 @@ def seconds(fn):
 
 
 def best_times(calls, rounds=10):
-    """The least time of each warm call. They take turns, so that a busy moment does not fall on one alone."""
+    """The least time of each call, once warm. They take turns, so that a busy moment does not fall on one alone."""
     best = {name: min(seconds(fn), seconds(fn)) for name, fn in calls.items()}
     for _ in range(rounds):
         for name, fn in calls.items():

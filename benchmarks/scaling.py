@@ -15,10 +15,7 @@ MODEL, PARAMS = REPRESSILATOR.model(), {"theta": REPRESSILATOR.theta}
 
 
 def growth(task, call, small, large):
-    calls = {size: call(size) for size in (small, large)}
-    for warm in calls.values():
-        jax.block_until_ready(warm())
-    report(task, measure.best_times(calls), small, large)
+    report(task, measure.best_times({size: call(size) for size in (small, large)}), small, large)
 
 
 def report(task, times, small, large):

@@ -87,7 +87,7 @@ class Bound:
 
     def source_cov(self, x: Array, output: Array) -> Array:
         """The covariance that the user gave: that of the noise itself."""
-        arguments = lambda x, time, u: (x, params_at(self.params, time), time.value, u)
+        arguments = lambda x, time, u: (x, *dataclasses.replace(self, time=time, input=u).arguments)
         size, name = self.piece.noise_size or len(output), f"{self.piece._owner} cov"
         return covariance.evaluate(self.piece.cov, arguments, (x, self.time, self.input), size, x.dtype, name)
 

@@ -67,11 +67,10 @@ def _examine(cov: np.ndarray, sensor: bool) -> Checked | None:
     if len(cov) > (_MOST_CHANNELS if sensor else linalg.SMALL):  # the compiled check is then the cheaper one
         return None
     try:
-        check_covariance_values(cov, "cov")
+        least = check_covariance_values(cov, "cov")
     except ValueError:
         return None
-    least = np.linalg.eigvalsh(cov / np.sqrt(np.outer(variances, variances))).min() if definite else 0
-    return Checked(cov, least * variances if least > _LEAST_EIGENVALUE else None, cov.shape)
+    return Checked(cov, least * variances if definite and least > _LEAST_EIGENVALUE else None, cov.shape)
 
 
 def evaluate(cov: Any, arguments: Callable[..., tuple], point: tuple, size: int, dtype: Any, name: str) -> Array:

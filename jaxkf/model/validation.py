@@ -53,20 +53,21 @@ def as_covariance(cov: Any, name: str) -> Any:
     return array
 
 
-def check_covariance_values(cov: np.ndarray, name: str) -> None:
-    """Refuse numbers that are no covariance."""
+def check_covariance_values(cov: np.ndarray, name: str) -> float:
+    """Refuse numbers that are no covariance. Return the least eigenvalue of the correlations, 1 if there are none."""
     variances = np.diag(cov) if cov.ndim == 2 else cov
     if not np.isfinite(cov).all() or (variances < 0).any():
         raise ValueError(f"{name} must be finite, with no negative variance; its variances are {variances}.")
     if cov.ndim < 2:
-        return
+        return 1.0
     slack = float(jnp.finfo(cov.dtype).eps) ** 0.5
     scale = np.outer(*[np.sqrt(variances.astype(float))] * 2)
     if (np.abs(cov - cov.T) > slack * scale).any():
         raise ValueError(f"{name} must be symmetric. Pass the covariance, not its square root.")
     correlation = cov / np.where(scale > 0, scale, 1)
-    if (cov[scale == 0] != 0).any() or np.linalg.eigvalsh(correlation).min(initial=0) < -slack:
+    if (cov[scale == 0] != 0).any() or (least := np.linalg.eigvalsh(correlation).min(initial=1)) < -slack:
         raise ValueError(f"{name} must be positive semidefinite: its correlations are impossible. Reduce them.")
+    return float(least)
 
 
 def sized_covariance(cov: Any, size: int, dtype: Any, name: str, given: tuple | None = None) -> Array:

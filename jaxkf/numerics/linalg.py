@@ -137,10 +137,6 @@ def _row_reduce(cov: Array, *right: Array) -> tuple[Array, ...]:
     """With cov = L D L': the diagonal of D; a matrix that above its diagonal is D L'; and L^-1 times each matrix."""
     size, variances, eps = len(cov), diagonal(cov), float(jnp.finfo(cov.dtype).eps)
 
-    def cleaned(pivot: Array, variance: Array) -> Array:
-        # Earlier small pivots magnify rounding, so a negative pivot gets more slack than a positive one.
-        return flush(pivot, (pivot <= rounding(cov) * variance) & (pivot >= -(eps**0.5) * variance))
-
     def column(parts: tuple, j: Any) -> tuple[tuple, None]:
         row = entry(parts[0], j)
         pivot = entry(row, j)
@@ -149,7 +145,9 @@ def _row_reduce(cov: Array, *right: Array) -> tuple[Array, ...]:
         return stored(tuple(part - outer(below, entry(part, j)) for part in parts)), None
 
     parts = over_indices(column, (cov, *right), size - 1)[0] if size > 1 else (cov, *right)
-    return cleaned(diagonal(parts[0]), variances), *parts
+    pivots = diagonal(parts[0])
+    # Earlier small pivots magnify rounding, so a negative pivot gets more slack than a positive one.
+    return flush(pivots, (pivots <= rounding(cov) * variances) & (pivots >= -(eps**0.5) * variances)), *parts
 
 
 def over_indices(step: Callable, carry: Any, count: int) -> tuple:

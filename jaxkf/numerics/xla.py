@@ -1,4 +1,4 @@
-"""The one file that knows about XLA: which programs its CPU back end can emit as one function, and how to ask.
+"""The one file that marks kernels for XLA: which programs its CPU back end can emit as one function, and how to ask.
 
 XLA normally dispatches each operation of a loop body separately, which costs ten times the arithmetic of a small
 filter. A call marked `xla_cpu_small_call` is emitted whole instead, by an emitter that fails to compile some
