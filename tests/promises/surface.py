@@ -1,0 +1,122 @@
+"""What programs and stored files rely on, read off the installed jaxkf.
+
+To record a release, run this file with that release importable: python tests/promises/surface.py tests/fixtures
+"""
+
+import dataclasses
+import inspect
+import json
+import sys
+import warnings
+from pathlib import Path
+
+import jax
+import numpy as np
+import typer
+
+import jaxkf
+from jaxkf import Free, Series, Varying
+from jaxkf.cli import app
+
+REGRESSION = jaxkf.Model(
+    jaxkf.Map(lambda x, p, t, u: x, cov=0.0),
+    jaxkf.Observation(lambda x, p, t, u: x + p["a"] * u + jax.numpy.sum(p["b"]), cov=lambda x, p, t, u: p["r"]),
+    jaxkf.Gaussian(0.0, cov=0.0),
+)
+TIMES = [1e9, 1e9 + 17.5, 1e9 + 40, 1e9 + 59]
+
+
+def arguments(fn):
+    """Each argument's name, kind and default."""
+    plain = lambda x: repr(x) if isinstance(x, int | float | str | tuple | None) else type(x).__name__
+    return [
+        [p.name, p.kind.name, "required" if p.default is p.empty else plain(p.default)]
+        for p in inspect.signature(fn).parameters.values()
+        if not p.name.startswith("_")
+    ]
+
+
+def functions():
+    modules = {"": jaxkf, "systems.": jaxkf.systems, "classical.": jaxkf.classical}
+    named = {prefix + name: getattr(module, name) for prefix, module in modules.items() for name in module.__all__}
+    return {name: arguments(value) for name, value in named.items() if callable(value)}
+
+
+def members(result):
+    """A result's public fields, and the arguments of its methods."""
+    names = {name for name in dir(result) if not name.startswith("_")} - {"count", "index"}
+    if dataclasses.is_dataclass(result):
+        names |= {field.name for field in dataclasses.fields(result) if not field.name.startswith("_")}
+    is_method = lambda name: inspect.isfunction(getattr(type(result), name, None))
+    return {name: arguments(getattr(result, name)) if is_method(name) else None for name in sorted(names)}
+
+
+def results():
+    params, inputs = {"a": 1.0, "b": 0.0, "r": 1.0}, np.cos(np.arange(30.0))
+    ys = np.sin(np.arange(30.0) ** 2)
+    fit = jaxkf.fit(REGRESSION, params | {"a": Free(0.0)}, ys, inputs=inputs)
+    estimate = jaxkf.smooth(REGRESSION, params, ys, inputs=inputs)
+    forecast = jaxkf.forecast(REGRESSION, params, ys[:25], 5, inputs=inputs)
+    found = {"fit": fit, "checks": fit.checks, "held_out": fit.held_out(), "estimate": estimate, "forecast": forecast}
+    return {name: members(x) for name, x in (found | {"status": estimate.status, "moments": forecast.states}).items()}
+
+
+def flags():
+    commands = typer.main.get_command(app).commands
+    return {name: sorted(x for p in each.params for x in p.opts + p.secondary_opts) for name, each in commands.items()}
+
+
+def readings(fit):
+    """The numbers that a user can get from a fit."""
+    found = {
+        name: getattr(fit, name)
+        for name in "converged message log_likelihood aic bic degrees_of_freedom measurements varies robust horizon "
+        "iterations starts starts_agreeing unidentified at_bound times".split()
+    }
+    for name, error in fit.stderr.items():
+        value = fit.params[name]
+        found[name] = {
+            "value": value(TIMES) if callable(value) else value,
+            "stderr": error(TIMES) if callable(error) else error,
+            "interval": fit.interval(name, TIMES if callable(value) else None, 0.9),
+        }
+    found["fixed"] = {name: value for name, value in fit.params.items() if name not in fit.stderr}
+    found["table"] = fit.to_pandas().drop(columns="note").to_numpy()
+    found["over time"] = fit.to_pandas(TIMES).to_dict("list")
+    found["correlations"] = fit.correlations().to_numpy()
+    found["second series"] = {name: x(TIMES) if callable(x) else x for name, x in fit.params_of(1).items()}
+    found["innovations"] = fit.checks and fit.checks.innovations
+    return json.loads(json.dumps(found, default=lambda x: np.asarray(x).tolist()))
+
+
+def sample_fits():
+    rng, times = np.random.default_rng(0), 1e9 + np.arange(60.0)
+    inputs = rng.normal(size=60)
+    ys = 2 * inputs + 3 + np.sin(np.arange(60) / 10) + rng.normal(0, 0.2, 60)
+    run = lambda ys=ys, **params: jaxkf.fit(REGRESSION, {"r": Free(1.0, 0)} | params, ys, times=times, inputs=inputs)
+    cells = [Series(ys[:n] + shift, times=times[:n], inputs=inputs[:n]) for n, shift in ((60, 0), (45, 1))]
+    own = {"a": Free(1.0, per_series=True), "b": Varying([1.0], 0, per_series=True), "r": Free(1.0, 0)}
+    return {
+        "constants": run(a=Free(1.0, 0, 1.5), b=Free([1.0, 1.0]), label=[1, 2]),
+        "curves": run(a=Varying(1.0, prior_sd=3.0), b=Varying(1.0, 0, 10, knots=8)),
+        "float32": run(ys.astype(np.float32), a=Free(1.0), b=Varying(1.0)),
+        "per-series": jaxkf.fit(REGRESSION, own, cells),
+        "failed": run(a=Varying(1.0), b=np.nan),
+    }
+
+
+def record(folder):
+    jax.config.update("jax_enable_x64", True)
+    warnings.simplefilter("ignore", RuntimeWarning)
+    surface = {"functions": functions(), "results": results(), "flags": flags()}
+    lines = [f"{json.dumps([kind, name, x])}\n" for kind, part in surface.items() for name, x in part.items()]
+    (folder / "released.jsonl").write_text("".join(lines))
+    for name, fit in sample_fits().items():
+        fit.save(draft := folder / "draft.npz")
+        version = json.loads(np.load(draft)["tree"].tobytes())["format_version"]
+        path = draft.rename(folder / f"fit-format-{version}-{name}.npz")
+        path.with_suffix(".json").write_text(json.dumps(readings(jaxkf.load_fit(path))) + "\n")
+
+
+if __name__ == "__main__":
+    record(Path(sys.argv[1]))
