@@ -1,11 +1,12 @@
 """Are fits accurate, and their intervals honest? python -m benchmarks.calibration [STUDY ...] [--draws N]
 
-The repressilator studies divide their draws among the three scenarios.
+A study with three truths divides its draws among them; the slower ones take a fifth or a tenth.
 """
 
 import argparse
 import time
 import warnings
+from functools import partial
 
 import jax
 import numpy as np
@@ -20,27 +21,77 @@ def holds(fit, name, truth):
     return (low < truth) & (truth < high)
 
 
-def curves(draws, horizon=1, **changes):
-    print("| Truth | Converged | Median error | Band coverage | alpha0 covered | Said to vary | Median, most s |")
-    scenarios.run("wave", 0, horizon, **changes)  # compiles
-    for name in scenarios.TRUTHS:
+def table(cases, draws):
+    """One line for each case, a function from a seed to a `scenarios.Result`. Cells list the curves in turn."""
+    print("| Case | Converged | Median error | Band coverage | Width | Said to vary | alpha0 covered | Median, most s |")
+    for name, case in cases.items():
+        case(0)  # compiles
         results, seconds = [], []
-        for seed in range(-(-draws // 3)):
+        for seed in range(draws):
             start = time.perf_counter()
-            results.append(scenarios.run(name, seed, horizon, **changes))
+            results.append(case(seed))
             seconds.append(time.perf_counter() - start)
-        pair = lambda average, of, results=results: ", ".join(
-            f"{average([of(result)[key] for result in results]):.1%}" for key in ("alpha", "beta")
+        each = lambda average, of, results=results: ", ".join(
+            f"{average([of(result)[key] for result in results]):.1%}" for key in results[0].errors
         )
+        alpha0 = [holds(fit, "alpha0", scenarios.ALPHA0) for fit, *_ in results if "alpha0" in fit.params]
         cells = [
             f"{sum(result.fit.converged for result in results)} of {len(results)}",
-            pair(np.median, lambda result: result.errors),
-            pair(np.mean, lambda result: result.covered),
-            f"{np.mean([holds(result.fit, 'alpha0', scenarios.ALPHA0) for result in results]):.1%}",
-            pair(np.mean, lambda result: {key: p < 0.05 for key, p in result.fit.varies.items()}),
-            f"{np.median(seconds):.1f}, {max(seconds):.1f}",
+            each(np.median, lambda result: result.errors),
+            each(np.mean, lambda result: result.covered),
+            each(np.mean, lambda result: result.widths),
+            each(np.mean, lambda result: {key: p < 0.05 for key, p in result.fit.varies.items()}),
+            f"{np.mean(alpha0):.1%}" if alpha0 else "",
+            f"{np.median(seconds):.2f}, {max(seconds):.2f}",
         ]
         print(f"| {name} | {' | '.join(cells)} |", flush=True)
+
+
+def curves(draws, **changes):
+    table({name: partial(scenarios.run, name, **changes) for name in ("wave", "step", "constant")}, -(-draws // 3))
+
+
+def faint(draws):
+    table({"two waves, 300 rows": partial(scenarios.run, "two waves")}, -(-draws // 5))
+
+
+def long(draws):
+    table({"two waves, 3,000 rows": partial(scenarios.run, "two waves", rows=3000)}, -(-draws // 5))
+
+
+def uneven(draws):
+    table({name: partial(scenarios.uneven, times) for name, times in scenarios.SPACINGS.items()}, -(-draws // 5))
+
+
+def few_molecules(draws):
+    data = [scenarios.few_molecules(seed) for seed in range(-(-draws // 10))]
+    for method in (jaxkf.EKF(), jaxkf.UKF()):
+        options = {"times": scenarios.TIMES, "method": method, "progress": False}
+        fits = [jaxkf.fit(scenarios.MOLECULAR, guess, ys, **options) for ys, guess in data]
+        print(
+            f"{type(method).__name__}: mean alpha {np.mean([fit.params['alpha'] for fit in fits]):.0f}, covered in "
+            f"{sum(holds(fit, 'alpha', 500) for fit in fits)} of {len(fits)}, advised to use the UKF in "
+            f"{sum('UKF' in fit.message for fit in fits)}",
+            flush=True,
+        )
+
+
+DECAY = jaxkf.Model(
+    jaxkf.Map(lambda x, p, t, u: x, cov=0.0),
+    jaxkf.Observation(lambda x, p, t, u: p["a"] * jax.numpy.exp(-p["k"] * t) + p["c"], lambda x, p, t, u: p["sd"] ** 2),
+    jaxkf.Gaussian(0.0, cov=0.0),
+)
+
+
+def few_rows(draws):
+    """Three parameters and the noise level from 8 rows."""
+    truth, times = {"a": 5.0, "k": 0.5, "c": 1.0, "sd": 0.2}, np.arange(8.0)
+    guess = {"a": Free(3.0), "k": Free(1.0, 0), "c": Free(0.5), "sd": Free(1.0, 0)}
+    data = np.random.default_rng(0).normal(5 * np.exp(-0.5 * times) + 1, truth["sd"], (draws, 8))
+    fits = [jaxkf.fit(DECAY, guess, ys, times=times, progress=False) for ys in data]
+    shares = {name: np.mean([holds(fit, name, x) for fit in fits]) for name, x in truth.items()}
+    print("covered:", ", ".join(f"{name} {share:.1%}" for name, share in shares.items()), flush=True)
+    return shares
 
 
 def horizon(draws):
@@ -112,12 +163,11 @@ def cells(draws):
 
 def main():
     jax.config.update("jax_enable_x64", True)
-    studies = {
-        study.__name__: study for study in (curves, horizon, understated_noise, constants, rotation_curve, cells)
-    }
+    of_curves = curves, faint, long, uneven, horizon, understated_noise, rotation_curve
+    studies = {study.__name__: study for study in (*of_curves, constants, few_rows, few_molecules, cells)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("studies", nargs="*", metavar="STUDY", help=", ".join(studies))
-    parser.add_argument("--draws", type=int, default=201)
+    parser.add_argument("--draws", type=int, default=200)
     options = parser.parse_args()
     warnings.simplefilter("ignore", RuntimeWarning)  # fits that do not converge are counted
     print(measure.machine())

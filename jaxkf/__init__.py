@@ -14,8 +14,9 @@ from jaxkf.filters.second_order import SecondOrder
 from jaxkf.filters.ukf import UKF
 from jaxkf.fitting.data import Series
 from jaxkf.fitting.fit import fit
-from jaxkf.fitting.result import load_fit
-from jaxkf.fitting.unknowns import Free, Varying
+from jaxkf.fitting.result import Fit, load_fit
+from jaxkf.fitting.terms.constant import Free
+from jaxkf.fitting.terms.curve import Varying
 from jaxkf.inference.batching import batch
 from jaxkf.inference.forecasting import forecast
 from jaxkf.inference.online import predict, start, update
@@ -33,6 +34,7 @@ __all__ = [
     "UKF",
     "Bootstrap",
     "EnKF",
+    "Fit",
     "Free",
     "Gaussian",
     "Grid",

@@ -19,6 +19,12 @@ def fit(
     vary: Annotated[list[str] | None, Option(metavar="NAME", help="Estimate this parameter as a curve.")] = None,
     free: Annotated[list[str] | None, Option(metavar="NAME", help="Estimate this parameter as a constant.")] = None,
     settings: Settings = None,
+    knots: Annotated[
+        list[str] | None, Option(metavar="[NAME=]N", help="Limit every curve, or this one, to N even intervals.")
+    ] = None,
+    timescale: Annotated[
+        list[str] | None, Option(metavar="[NAME=]T", help="Every curve, or this one, changes no faster than T.")
+    ] = None,
     horizon: Annotated[int | None, Option(help="Fit forecasts up to this many rows ahead.", min=1)] = None,
     starts: Annotated[int, Option(help="Search from this many starting points.", min=1)] = 1,
     method: MethodName = "ekf",
@@ -29,7 +35,7 @@ def fit(
     check_out(out, data.file)
     (system, params), chosen = models.load_model(model), models.load_method(method)
     values, vary, free, notes = models.parse_settings(settings or [], params), vary or [], free or [], []
-    table, inputs = data.read()
+    (table, inputs), period = data.read(), None
     if model == "repressilator":
         fixed = {name: value for name, value in values.items() if name not in (*vary, *free)}
         system, params, suggested, period = repressilator_for(table.values, table.times, fixed=fixed)
@@ -41,6 +47,8 @@ def fit(
             f"The data's period is about {period:.4g}. In the ring, p1 represses p2 and p2 represses p3; {proteins}."
         )
     params = models.with_unknowns(params, values, free, vary)
+    # Faster curves would make the oscillation that the model should explain.
+    params = models.with_detail(params, knots or [], timescale or [], default_timescale=period)
     shared = {"inputs": inputs, "method": chosen, "key": seed}
     result = finish.quiet_fit(
         system, params, table.values, times=table.times, horizon=horizon or 1, starts=starts, **shared

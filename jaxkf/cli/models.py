@@ -11,7 +11,9 @@ import numpy as np
 
 import jaxkf
 from jaxkf.filters.method import Method
-from jaxkf.fitting.unknowns import Free, Unknown, Varying
+from jaxkf.fitting.terms.constant import Free
+from jaxkf.fitting.terms.curve import Varying
+from jaxkf.fitting.terms.term import Unknown
 from jaxkf.model.pieces import Model
 from jaxkf.systems import BUILT_IN
 
@@ -117,3 +119,23 @@ def with_unknowns(params: dict, settings: dict, free: Sequence[str], vary: Seque
             "There is nothing to estimate. Name a parameter with --free or --vary, and its start with --set."
         )
     return marked
+
+
+def with_detail(params: dict, knots: Sequence[str], timescales: Sequence[str], default_timescale: float | None) -> dict:
+    """Apply --knots and --timescale. The default holds for curves that these say nothing of."""
+    curves = {name: p for name, p in params.items() if isinstance(p, Varying)}
+    limits: dict[str, dict] = {name: {} for name in curves}
+    for option, kind, settings in (("knots", int, knots), ("timescale", float, timescales)):
+        for setting in sorted(settings, key=lambda setting: "=" in setting):  # a named one overrides the general one
+            name, _, text = (part.strip() for part in setting.rpartition("="))
+            if not curves or (name and name not in curves):
+                raise ValueError(f"--{option} {setting} needs a curve. Add --vary {name or 'NAME'}.")
+            try:
+                for each in [name] if name else curves:
+                    limits[each][option] = kind(text)
+            except ValueError:
+                wanted = "a whole number" if kind is int else "a number in the units of the time column"
+                raise ValueError(f"--{option} {setting} must be {wanted}, or NAME= and one.") from None
+    default = {"timescale": default_timescale} if default_timescale else {}
+    changes = {name: dict.fromkeys(default) | given if given else default for name, given in limits.items()}
+    return params | {name: dataclasses.replace(curve, **changes[name]) for name, curve in curves.items()}

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxkf.filters.ekf import EKF
-from jaxkf.filters.method import Method
+from jaxkf.filters.method import Evidence, Method, Row
 from jaxkf.inference import driver
 from jaxkf.inference.problem import Problem
 from jaxkf.inference.results import Moments, normal_quantile
@@ -23,6 +23,7 @@ from jaxkf.numerics.angles import wrap
 from jaxkf.numerics.kernel import fused
 
 _MOST_LAGS = 10
+_DIFFUSE = 30  # times the variance of the innovations that follow
 
 
 @dataclasses.dataclass(frozen=True)
@@ -36,6 +37,8 @@ class Checks:
         mean_nis, nis_bounds: their mean per measured value, which should be near 1, and its chi-square bounds.
         whiteness: (m,) Ljung-Box p-values. A small one means that a channel's errors follow a pattern in time.
         level: the probability that each of the two tests passes under the model.
+
+    Both tests leave out the first values if a diffuse first state, and not the model, set their variance.
     """
 
     innovations: np.ndarray = dataclasses.field(repr=False)
@@ -84,32 +87,62 @@ def check(
     >>> check(too_sure, {}, np.random.default_rng(0).normal(size=200)).consistent
     False
     """
-    innovations, status = _standardized(*prepare(model, params, ys, times, inputs, method, key))
+    (innovations, variances, states), status = _standardized(*prepare(model, params, ys, times, inputs, method, key))
     announce(status)
     if np.isnan(innovations).all():
         raise ValueError("ys holds no measurement to check the model against.")
-    return checks_of([np.asarray(innovations)], level)
+    innovations = np.asarray(innovations)
+    tested = np.where(diffuse(innovations, np.asarray(variances), states.shape[1]), np.nan, innovations)
+    return checks_of([tested], level, shown=innovations)
 
 
 @compiled
-def _standardized(problem: Problem, rows: Rows) -> tuple[Array, Status]:
-    def keep(state: Any, evidence: Any, row: Any) -> Array:
-        return jnp.where(row.seen & (evidence.variances > 0), evidence.innovations / evidence.variances**0.5, jnp.nan)
+def _standardized(problem: Problem, rows: Rows) -> tuple[tuple[Array, Array, Array], Status]:
+    """The standardised innovations, their variances and the filtered means."""
 
-    progress, innovations = driver.forward(problem, rows, keep)
-    return innovations, progress.status
+    def keep(state: Any, evidence: Evidence, row: Row) -> tuple[Array, Array, Array]:
+        errors = jnp.where(row.seen & (evidence.variances > 0), evidence.innovations / evidence.variances**0.5, jnp.nan)
+        return errors, evidence.variances, problem.method.summarize(state, row.angles)["mean"]
+
+    progress, kept = driver.forward(problem, rows, keep)
+    return kept, progress.status
 
 
-def checks_of(series: Sequence[np.ndarray], level: float = 0.95) -> Checks:
-    """The tests, pooled over the standardised innovations of independent series."""
-    from scipy.stats import chi2
+def diffuse(innovations: np.ndarray, variances: np.ndarray, states: int) -> np.ndarray:
+    """(T, m): the values that only served to pin down a vague first state. Each channel has at most one per state."""
+    flags = np.zeros(innovations.shape, bool)
+    for channel, errors in enumerate(innovations.T):
+        rows = np.flatnonzero(~np.isnan(errors))
+        if len(rows) > states:
+            first, following = (variances[part, channel] for part in (rows[:states], rows[states : 2 * states + 4]))
+            flags[rows[:states], channel] = first > _DIFFUSE * np.sort(following)[len(following) // 2]
+    return flags
+
+
+def checks_of(
+    series: Sequence[np.ndarray],
+    level: float = 0.95,
+    *,
+    shown: np.ndarray | None = None,
+    freedom: float = 0.0,
+    restored: Sequence[np.ndarray] | None = None,
+) -> Checks:
+    """The tests, pooled over the standardised innovations of independent series.
+
+    Args:
+        shown: the innovations to report, if some are left out of the tests.
+        freedom: how many degrees of freedom fitted curves took from them.
+        restored: the series to test for a pattern, if fitting has left one of its own in them.
+    """
+    from scipy.special import chdtrc
 
     joined = np.concatenate(series)
-    count = int((~np.isnan(joined)).sum())
-    nis = np.where(np.isnan(joined).all(1), np.nan, np.nansum(joined**2, axis=1))
-    parts = np.array([[_ljung_box(channel) for channel in each.T] for each in series]).sum(0)
-    whiteness = np.where(parts[:, 1] > 0, chi2.sf(parts[:, 0], np.maximum(parts[:, 1], 1)), np.nan)
-    return Checks(joined, nis, float(np.nansum(nis)) / count, chi_square_bounds(count, count, level), whiteness, level)
+    count, shown = int((~np.isnan(joined)).sum()), joined if shown is None else shown
+    nis = np.where(np.isnan(shown).all(1), np.nan, np.nansum(shown**2, axis=1))
+    parts = np.array([[_ljung_box(channel) for channel in each.T] for each in restored or series]).sum(0)
+    whiteness = np.where(parts[:, 1] > 0, chdtrc(np.maximum(parts[:, 1], 1), parts[:, 0]), np.nan)
+    bounds = chi_square_bounds(max(count - freedom, 1), max(count, 1), level)
+    return Checks(shown, nis, float(np.nansum(joined**2)) / max(count, 1), bounds, whiteness, level)
 
 
 def _ljung_box(errors: np.ndarray) -> tuple[float, int]:
@@ -123,12 +156,12 @@ def _ljung_box(errors: np.ndarray) -> tuple[float, int]:
     return count * (count + 2) * float((correlations**2 / (count - lags)).sum()), len(lags)
 
 
-def chi_square_bounds(freedom: int, divisor: float, level: float) -> tuple[float, float]:
+def chi_square_bounds(freedom: float, divisor: float, level: float) -> tuple[float, float]:
     """The central interval of a chi-square variable over `divisor`."""
-    from scipy.stats import chi2
+    from scipy.special import chdtri
 
     normal_quantile(level)
-    low, high = chi2.interval(level, freedom)
+    low, high = chdtri(freedom, [(1 + level) / 2, (1 - level) / 2])
     return float(low / divisor), float(high / divisor)
 
 

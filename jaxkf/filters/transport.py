@@ -7,12 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxkf.model.curves import cubic_weights
+from jaxkf.model.splines import Basis, horner
 
 # A Gaussian narrower than this falls between the points, so it is widened. That is the grid's resolution.
 _LEAST_VARIANCE = 0.5
 _SPLINE_VARIANCE = 1 / 3  # added by sharing each mass among four points
 _PAIRS_AT_ONCE = 2**22
+_CUBIC = Basis.even(0.0, 1.0, 1).pieces.polynomials[0]
 
 
 def lattice(shape: tuple[int, ...]) -> np.ndarray:
@@ -47,7 +48,7 @@ def by_fft(mass: Array, centres: Array, cov: Array, shape: tuple[int, ...]) -> A
     inside = ((centres >= 1 - margin[None]) & (centres < (np.array(shape) + margin - 2)[None])).all(1)
     centres = jnp.where(inside[:, None], centres, 0)
     left = jnp.floor(centres)
-    weights = jax.vmap(jax.vmap(cubic_weights))(centres - left)  # (N, d, 4)
+    weights = horner(_CUBIC.astype(centres.dtype), (centres - left)[..., None])  # (N, d, 4)
     moved = jnp.zeros(padded, mass.dtype)
     for corner in lattice((4,) * len(shape)):
         share = math.prod(weights[:, axis, k] for axis, k in enumerate(corner))

@@ -1,31 +1,37 @@
-"""`fit`: constants and curves by gradient through a filter."""
+"""`fit`: check the input, search, assess, and return."""
 
+import dataclasses
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from jaxkf.diagnostics.consistency import checks_of
 from jaxkf.filters.ekf import EKF
 from jaxkf.filters.gaussian import GaussianFilter
-from jaxkf.filters.method import Method
-from jaxkf.fitting.assessment import assess, merit, unread
-from jaxkf.fitting.data import as_series, stack
-from jaxkf.fitting.estimates import Estimates
-from jaxkf.fitting.layout import lay_out
+from jaxkf.filters.method import Fault, Method
+from jaxkf.fitting import advice, detail
+from jaxkf.fitting.data import as_series, join
+from jaxkf.fitting.objectives import likelihood_of, objective_of
+from jaxkf.fitting.objectives.objective import failure
+from jaxkf.fitting.optimize.minimizer import Minimizer, State, Status
+from jaxkf.fitting.optimize.newton import WALL
+from jaxkf.fitting.optimize.schedule import Search
+from jaxkf.fitting.optimize.scoring import by_scoring
+from jaxkf.fitting.optimize.smoothness import Solution
+from jaxkf.fitting.optimize.starts import Starts
+from jaxkf.fitting.optimize.stochastic import by_stochastic_scoring
+from jaxkf.fitting.optimize.with_optax import WithOptax
+from jaxkf.fitting.passes.setup import Setting
+from jaxkf.fitting.problem import FitProblem
 from jaxkf.fitting.progress import progress_line
 from jaxkf.fitting.result import Fit
-from jaxkf.fitting.search import Search
-from jaxkf.fitting.study import Study, failure
-from jaxkf.fitting.uncertainty import Uncertainty
+from jaxkf.fitting.uncertainty.assess import Assessment, assess, plain_checks
 from jaxkf.inference.rows import as_key, check_model, key_for, precision_of
 from jaxkf.model.pieces import Model
 from jaxkf.model.validation import as_count, as_floats
-
-_SAME_OPTIMUM = 0.5  # in log-likelihood
 
 
 def fit(
@@ -55,7 +61,8 @@ def fit(
         horizon: above 1, fit the forecasts up to this many rows ahead. That finds the dynamics of a model that is
             only roughly right, where one-step fits call the signal noise. Half a period suits an oscillator.
         optimizer: an optax optimiser, in place of Fisher scoring.
-        starts: search from this many points, the others scattered about the first, and keep the best.
+        starts: search from this many points, the others scattered about the first, and keep the best. With one,
+            a few more are tried if the result predicts poorly.
         max_iterations: for each stage; by default 200, or 2,000 with `optimizer`.
         mesh: devices to share the series among; see `batch`.
         progress: show a progress line if standard error is a terminal.
@@ -75,86 +82,113 @@ def fit(
         raise TypeError(f"params must be a dict of names and values, not {type(params).__name__}.")
     filter_key, horizon, series = key_for(method, key), as_count(horizon, "horizon"), as_series(ys, times, inputs)
     most = as_count(max_iterations, "max_iterations") if max_iterations is not None else 2000 if optimizer else 200
+    count, minimizer = as_count(starts, "starts"), _minimizer(optimizer, method)
     if horizon > 1 and not isinstance(method, GaussianFilter):
         raise ValueError(f"horizon needs a Gaussian filter, such as EKF or UKF, not {type(method).__name__}.")
     dtype = precision_of(as_floats(series[0].ys, "ys"))
+    rng = np.random.default_rng(0 if key is None else np.asarray(jax.random.key_data(as_key(key))))
 
     with jax.enable_x64(True), progress_line(progress) as report:
-        data = stack(series)
-        if horizon > 1 and horizon >= data.lengths.max():
-            raise ValueError(f"horizon counts rows, so it must be below {data.lengths.max()}, not {horizon}.")
-        study = Study(
-            model, dict(params), data, lay_out(params, data), method, filter_key, horizon, optimizer, most, mesh
-        )
-        study.check_start()
-        searches = _search(study, as_count(starts, "starts"), key, report)
-        result = _conclude(study, searches, dtype)
+        problem = FitProblem(model, dict(params), join(series), method, filter_key, horizon, mesh)
+        _check(problem)
+        tried = Starts(Search(problem, minimizer, most, State(problem.prior.start, problem.prior), report), rng)
+        best, interruption = _search(tried, count)
+        result = _conclude(best, tried, interruption, dtype)
     if not result.converged:
         warnings.warn(result.message, RuntimeWarning, stacklevel=2)
     return result
 
 
-def _search(study: Study, starts: int, key: Any, report: Callable) -> list[Search]:
-    layout, searches = study.layout, []
-    rng = np.random.default_rng(0 if key is None else np.asarray(jax.random.key_data(as_key(key))))
-    for number in range(starts):
-        vector = layout.start.copy()
-        for own in layout.entries if number else []:
-            vector[own] += rng.normal() * min(layout.scale[own[0]], (layout.prior_precision[own[0]] or 1e-300) ** -0.5)
-        searches.append(study.begin(vector, report))
-        try:
-            study.run(searches[-1])
-        except KeyboardInterrupt:
-            stage = f" in start {number + 1} of {starts}" if starts > 1 else ""
-            for search in searches:
-                search.trouble = f"it was interrupted{stage}, and these are the best values so far"
-            break
-    return searches
+def _minimizer(optimizer: Any, method: Method) -> Minimizer:
+    if optimizer is not None:
+        return WithOptax(optimizer)
+    return by_stochastic_scoring if method.random else by_scoring
 
 
-def _conclude(study: Study, searches: list[Search], dtype: np.dtype) -> Fit:
-    layout, likelihood = study.layout, study.likelihood
-    costs = np.array([merit(study, each) for each in searches])
-    best, size = searches[costs.argmin()], len(layout.start)
-    point, checks, robust = likelihood(best.vector), None, False
-    unused = []
-    if max(point.value, costs.min()) < np.inf:
-        (found, robust), checks = assess(study, best), checks_of(study.data.trimmed(likelihood.standardized(point)))
-        unlimited = found.unidentified & layout.mask(lambda block: block.name not in best.penalty.log_priors)
-        unlimited &= layout.prior_precision == 0
-        unused = unread(study, best.vector) if found.unidentified.any() else []
-    else:
-        cause = "Its forecasts are not finite." if point.status else failure(point.status)
-        best.trouble = f"the filter fails from these starting values. {cause[:-1]}"
-        curves = {label: 1.0 for block in layout.blocks if block.span for label, *_ in block.entries()}
-        found, unlimited = (
-            Uncertainty(np.eye(size), np.ones(size, bool), np.zeros(size, int), 0, curves),
-            np.ones(size, bool),
-        )
+def _check(problem: FitProblem) -> None:
+    """Refuse bad input. A filter that merely fails may still be rescued by annealing."""
+    longest, start = problem.data.lengths.max(), problem.prior.start
+    if problem.horizon > 1 and problem.horizon >= longest:
+        raise ValueError(f"horizon counts rows, so it must be below {longest}, not {problem.horizon}.")
+    run = problem.run(start, Setting(rough=True))
+    firsts = np.array([faults[np.argmax(faults != 0)] for faults in problem.data.split(run.faults)])
+    if firsts.max() >= Fault.DATA:
+        refused = run.faults * (firsts >= Fault.DATA)[problem.data.series]
+        raise ValueError(failure(run._replace(faults=refused), problem.data))
+    if problem.prior(start).value == np.inf:
+        raise ValueError("A log_prior is not finite at its parameter's start. Start inside the prior's support.")
 
-    estimated = {block.name: block.value(best.vector) for block in layout.blocks}
-    for block in layout.blocks:
-        value = estimated[block.name]
-        estimated[block.name] = block.curve(value.coefficients.astype(dtype)) if block.span else value.astype(dtype)[()]
-    outcome = (
-        f"The fit did not converge: {best.trouble}" if best.trouble else f"Converged in {best.iterations} iterations"
-    )
-    spelling = f" No prediction depends on {', '.join(unused)}; check that the model reads it." if unused else ""
+
+def _search(tried: Starts, count: int) -> tuple[Search, str]:
+    """The best search, with more knots if its curves want them; and what to say if Ctrl-C ended it."""
+    best = None
+    try:
+        tried.run(count)
+        best = tried.best
+        if finer := _finer(best):
+            best = dataclasses.replace(best, problem=finer.problem, state=finer.state)
+            best.from_nearby()
+        return best, ""
+    except KeyboardInterrupt:
+        tried.searches = tried.searches or [tried.first]
+        tried.rate()
+        where = f" in start {len(tried.searches)} of {count}" if count > 1 else ""
+        return best or tried.best, f"it was interrupted{where}, and these are the best values so far"
+
+
+def _finer(search: Search) -> detail.Finer | None:
+    problem, state = search.problem, search.state
+    if not state.prior.smoothed or state.status is not Status.CONVERGED:
+        return None
+    objective = objective_of(problem)
+    solution = Solution(objective, objective.expand(objective(state.vector)), state.prior, problem.set_by_objective)
+    checks = plain_checks(problem, state.vector, 0.999)
+    return detail.to_refine(solution, state, checks.mean_nis > checks.nis_bounds[1] or not checks.white)
+
+
+def _conclude(search: Search, tried: Starts, interruption: str, dtype: np.dtype) -> Fit:
+    problem, state = search.problem, search.state
+    found = assess(problem, state.ended(Status.RUNNING) if interruption else state)
+    cause = interruption or _why_not_converged(problem, state, found)
+    said = [f"The fit did not converge: {cause}." if cause else f"Converged in {state.iterations} iterations."]
+    if found.unread:
+        said.append(f"No prediction depends on {', '.join(found.unread)}; check that the model reads it.")
+    limited = {}
+    if found.solution and not cause:
+        limited = detail.limited(found.solution, state)
+        said += [*limited.values(), *advice.curves_in_step(found.solution, found.estimates, found.varies)]
+        said += filter(None, [advice.linearization_bias(found.solution, found.estimates)])
+    if tried.agreeing == 1 < len(tried.searches) and found.checks and not found.checks.white:
+        said.append("Other starts ended elsewhere, so there may be a better optimum: try starts=20.")
     return Fit(
-        params=study.params | estimated,
-        converged=not best.trouble,
-        message=f"{outcome}.{spelling}",
-        log_likelihood=-point.value,
+        params=problem.params | problem.parameters.values(state.vector, dtype),
+        converged=not cause,
+        message=" ".join(said),
+        log_likelihood=-likelihood_of(problem)(state.vector).value,
         degrees_of_freedom=found.freedom,
-        measurements=int(study.data.seen.sum()),
+        measurements=int(problem.data.seen.sum()),
         varies=found.varies,
-        checks=checks,
-        robust=robust,
-        times=np.unique(study.data.times),
-        horizon=study.horizon,
-        iterations=best.iterations,
-        starts=len(searches),
-        starts_agreeing=int((costs < costs.min() + _SAME_OPTIMUM).sum()),
-        _estimates=Estimates(layout.blocks, best.vector, found.covariance, found.unidentified, unlimited, found.side),
-        _origin=(study, Search(best.vector, best.penalty)),
+        checks=found.checks,
+        robust=found.robust,
+        times=np.unique(problem.data.times),
+        horizon=problem.horizon,
+        iterations=state.iterations,
+        starts=len(tried.searches),
+        starts_agreeing=tried.agreeing,
+        _estimates=found.estimates,
+        _precision=dtype.name,
+        _limited=tuple(limited),
+        _search=Search(problem.changed(), search.minimizer, search.iterations, state),
     )
+
+
+def _why_not_converged(problem: FitProblem, state: State, found: Assessment) -> str:
+    """Empty if it did."""
+    if found.checks is None:
+        run = problem.run(state.vector, Setting())
+        cause = failure(run, problem.data) if run.faults.any() else "Its forecasts are not finite."
+        return f"the filter fails from these starting values. {cause[:-1]}"
+    lost = problem.parameters.bounded & (np.abs(state.vector - problem.prior.start) > WALL - 1)
+    if state.status is not Status.COLLAPSED and (names := problem.parameters.names(lost & (found.estimates.side == 0))):
+        return f"there is no maximum: {', '.join(names)} ran off to the end of the range"
+    return "; ".join(filter(None, [state.status.value, found.doubt]))

@@ -2,154 +2,204 @@
 
 import dataclasses
 import os
+from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
+from jax.typing import ArrayLike
 
-from jaxkf.diagnostics.consistency import Checks
-from jaxkf.fitting import followups, storage, summary
-from jaxkf.fitting.estimates import Estimates
-from jaxkf.fitting.search import Search
-from jaxkf.fitting.study import Study
-from jaxkf.inference.results import draw_band, normal_quantile
+from jaxkf.fitting import holdout, storage, summary
+from jaxkf.fitting.data import Inputs
+from jaxkf.fitting.findings import Findings
+from jaxkf.fitting.objectives import likelihood_of
+from jaxkf.fitting.optimize.schedule import Search
+from jaxkf.fitting.uncertainty import derived, propagation
+from jaxkf.fitting.uncertainty.profiles import Profiler
+from jaxkf.inference.forecasting import Forecast
+from jaxkf.inference.results import Estimate, draw_band, normal_quantile
+from jaxkf.inference.rows import as_key
 from jaxkf.model.validation import as_count
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from pandas import DataFrame
+
+Interval = tuple[np.ndarray, np.ndarray]
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Fit:
+class Fit(Findings):
     """Estimated parameters with their uncertainty. `print` gives a table.
 
     Attributes:
         params: all parameters, ready for `filter`, `smooth` and `simulate`. Curves are functions of time.
-        converged, message: whether an optimum was reached and, if not, why.
+        converged, message: whether an optimum was reached and, if not, why. The message also holds any advice.
         log_likelihood, degrees_of_freedom, measurements: what `aic` and `bic` are made of.
         varies: for each curve, the p-value of the hypothesis that it is constant.
         checks: tests of the one-step errors; see `check`. None if the filter failed.
         robust: whether the intervals come from a sandwich estimate, as they do for `horizon` and when checks fail.
         times: the distinct times of the data.
         horizon, iterations, starts, starts_agreeing: how the search went.
+
+    >>> import jaxkf
+    >>> decay = jaxkf.Model(
+    ...     jaxkf.ODE(lambda x, p, t, u: -p["rate"] * x, cov=0.0),
+    ...     jaxkf.Observation(lambda x, p, t, u: x, cov=0.01**2),
+    ...     jaxkf.Gaussian(1.0, cov=0.0),
+    ... )
+    >>> fit = jaxkf.fit(decay, {"rate": jaxkf.Free(1.0, lower=0)}, [1.0, 0.61, 0.36, 0.23])
+    >>> print("half-life {:.2f} to {:.2f}".format(*fit.interval(lambda p: np.log(2) / p["rate"])))
+    half-life 1.34 to 1.44
+    >>> print(f"{fit.smooth([1.5]).std[0, 0]:.3f}, {fit.forecast(2).states.std[-1, 0]:.3f}")
+    0.006, 0.004
     """
 
-    params: dict
-    converged: bool
-    message: str
-    log_likelihood: float
-    degrees_of_freedom: float
-    measurements: int
-    varies: dict[str, float]
-    checks: Checks | None
-    robust: bool
-    times: np.ndarray
-    horizon: int
-    iterations: int
-    starts: int
-    starts_agreeing: int
-    _estimates: Estimates
-    _origin: tuple[Study, Search] | None = None
+    _search: Search | None = None  # with the model and the data
 
     @property
     def stderr(self) -> dict:
         """For each constant its standard error, and for each curve a function of times that gives it."""
-        of = self._estimates.stderr
-        return {block.name: partial(of, block) if block.span else of(block) for block in self._estimates.blocks}
+        of, terms = self._estimates.stderr, self._estimates.parameters.terms
+        return {term.name: partial(of, term) if term.over_time else of(term) for term in terms}
 
-    @property
-    def unidentified(self) -> tuple[str, ...]:
-        """The parameters that the data cannot separate or pin down. Without a prior, their intervals are unlimited."""
-        return self._estimates.names(self._estimates.unidentified)
+    def interval(
+        self, name: str | Callable[[dict], ArrayLike], times: ArrayLike | None = None, level: float = 0.95
+    ) -> Interval:
+        """The lower and upper ends for a parameter, or for any function of `params`.
 
-    @property
-    def at_bound(self) -> tuple[str, ...]:
-        """The constants whose estimate lies at a bound."""
-        return self._estimates.names(self._estimates.side != 0)
+        A curve's band is pointwise, at `times` or the data's, and widens outside the data. A function, such as
+        `lambda p: p["rate"](times).max()`, is evaluated on 2,048 draws; its level may also be the second argument.
+        """
+        if callable(name):
+            if times is not None and not (isinstance(times, float) and 0 < times < 1):
+                raise ValueError('A function takes no times. Give them to the curve: lambda p: p["rate"](times).')
+            return derived.interval(self._estimates, self.params, self._dtype, name, times or level)
+        term = self._estimates.parameters[name]
+        return self._estimates.interval(term, self.times if term.over_time and times is None else times, level)
 
-    @property
-    def aic(self) -> float:
-        return 2 * self.degrees_of_freedom - 2 * self.log_likelihood
+    def sample(self, key: jax.Array | int, count: int) -> list[dict]:
+        """`count` dicts like `params`, drawn from the fit's uncertainty. Curves are drawn whole, over the data's times."""
+        return derived.sample(self._estimates, self.params, self._dtype, as_key(key), as_count(count, "count"))
 
-    @property
-    def bic(self) -> float:
-        return float(np.log(self.measurements)) * self.degrees_of_freedom - 2 * self.log_likelihood
+    def smooth(self, times: ArrayLike | None = None, *, series: int | None = None) -> Estimate:
+        """What `jaxkf.smooth` gives on the fitted data, with the parameters' uncertainty in `cov`.
 
-    def interval(self, name: str, times: Any = None, level: float = 0.95) -> tuple[Any, Any]:
-        """The lower and upper ends, within the bounds. A curve's band is pointwise, at `times` or the data's."""
-        block = self._estimates.block(name)
-        return self._estimates.interval(block, self.times if block.span and times is None else times, level)
+        Args:
+            times: where to give the states, by default at the rows. An `ODE` has them at any time from the first.
+            series: which one, if there are several.
+        """
+        states, added = self._smoothed(times, series)
+        return self._in_precision(propagation.widened(states, added.states))._replace(times=states.times)
 
-    def profile_interval(self, name: str, level: float = 0.95) -> tuple[Any, Any]:
-        """A constant's interval from its profile likelihood, which suits a likelihood far from quadratic."""
-        (study, search), block = self._refittable(), self._estimates.block(name)
-        if block.span or self.horizon > 1 or study.method.random:
-            raise ValueError("A profile needs a constant, horizon=1 and a method without random numbers. Use interval.")
-        end = np.vectorize(partial(followups.profile_end, study, search, self._estimates.covariance), otypes=[float])
+    def forecast(self, ahead: ArrayLike, *, inputs: Inputs = None, series: int | None = None) -> Forecast:
+        """What `jaxkf.forecast` gives after the fitted data, with the parameters' uncertainty in `cov`.
+
+        A curve keeps its last value, and the bands allow for how far it may stray from that.
+
+        Args:
+            ahead: the future times, or a number of rows at the data's mean spacing.
+            inputs: one row for each future time; or, as for the verb, for the data's times and those.
+            series: which one, if there are several.
+        """
         with jax.enable_x64(True):
-            low, high = (block.constrain(end(block.positions, side * normal_quantile(level)))[()] for side in (-1, 1))
+            found = propagation.forecast(self._refittable().problem, self._estimates, ahead, inputs, series)
+        cast = lambda moments: self._in_precision(moments)._replace(times=moments.times)
+        return found._replace(states=cast(found.states), observations=cast(found.observations))
+
+    def profile_interval(self, name: str, level: float = 0.95) -> Interval:
+        """A constant's interval from its profile likelihood, which suits a likelihood far from quadratic."""
+        search, term = self._refittable(), self._estimates.parameters[name]
+        if term.over_time or self.horizon > 1 or search.problem.method.random:
+            raise ValueError("A profile needs a constant, horizon=1 and a method without random numbers. Use interval.")
+        likelihood, state, reach = likelihood_of(search.problem), search.state, normal_quantile(level)
+        sds = np.sqrt(self._estimates.moments.covariances[:, 0])
+        with jax.enable_x64(True):
+            best = dataclasses.replace(state, value=likelihood(state.vector).value + state.prior(state.vector).value)
+            profiler = lambda position: Profiler(likelihood, best, position, sds[position], 1e-5)
+            end = np.vectorize(lambda position, reach: profiler(position).end(reach), otypes=[float])
+            low, high = (term.bounds.constrain(end(term.positions[0], way * reach))[()] for way in (-1, 1))
         return low, high
 
-    def held_out(self, share: float = 0.25, ahead: int | None = None) -> followups.HeldOut:
+    def held_out(self, share: float = 0.25, ahead: int | None = None) -> holdout.HeldOut:
         """Fit again without the last `share` of the rows, and forecast them `ahead` rows ahead (default `horizon`)."""
         if not 0 < share < 1:
             raise ValueError(f"share must lie between 0 and 1, not {share}.")
         ahead = self.horizon if ahead is None else as_count(ahead, "ahead")
         with jax.enable_x64(True):
-            return followups.held_out(self._refittable()[0], self._estimates, share, ahead)
+            return holdout.held_out(self._refittable(), share, ahead)
 
-    def correlations(self) -> Any:
+    def correlations(self) -> "DataFrame":
         """A DataFrame of the constants' correlations."""
         import pandas as pd
 
-        entries = [entry for block in self._estimates.blocks if not block.span for entry in block.entries()]
-        labels, own = [entry[0] for entry in entries], np.array([entry[2][0] for entry in entries], int)
-        covariance = self._estimates.covariance[np.ix_(own, own)]
+        entries = [entry for term in self._estimates.parameters.terms if not term.over_time for entry in term.entries()]
+        labels = [entry.label for entry in entries]
+        covariance = self._estimates.covariance(np.array([entry.positions[0] for entry in entries], int))
         return pd.DataFrame(covariance / np.outer(*[np.sqrt(np.diag(covariance))] * 2), labels, labels)
 
     def params_of(self, series: int) -> dict:
         """The parameters of one of several series. In `params`, those fitted per series have an axis over series."""
-        chosen = dict(self.params)
-        for block in (block for block in self._estimates.blocks if block.per_series):
-            value = chosen[block.name]
-            chosen[block.name] = block.curve(value.coefficients[:, series]) if block.span else value[series]
-        return chosen
+        own = [term.of_series(series) for term in self._estimates.parameters.terms if term.per_series]
+        return self.params | {
+            term.name: term.value(self._estimates.vector[term.positions], self._dtype) for term in own
+        }
 
-    def to_pandas(self, times: Any = None) -> Any:
+    def to_pandas(self, times: ArrayLike | None = None) -> "DataFrame":
         """The printed table as a DataFrame; or, given times, the columns NAME, NAME_low and NAME_high over time."""
         import pandas as pd
 
         if times is None:
             return pd.DataFrame(summary.lines(self)).set_index("name")
-        columns: dict[str, Any] = {}
-        for block in self._estimates.blocks:
-            for label, *values in self._traces(block.name, times, 0.95):
+        columns: dict[str, np.ndarray] = {}
+        for term in self._estimates.parameters.terms:
+            for label, *values in self._traces(term.name, times, 0.95):
                 columns |= dict(zip((label, f"{label}_low", f"{label}_high"), values, strict=True))
         return pd.DataFrame(columns, pd.Index(np.asarray(times), name="time"))
 
-    def plot(self, name: str, *, ax: Any = None, level: float = 0.95, **style: Any) -> Any:
+    def plot(self, name: str, *, ax: "Axes | None" = None, level: float = 0.95, **style: Any) -> "Axes":
         """Draw a parameter over time, with its band, into matplotlib axes and return them."""
-        times = np.linspace(self.times[0], self.times[-1], 400)
-        for label, *values in self._traces(name, times, level):
+        for label, *values in self._traces(name, times := plot_times(self.times), level):
             ax = draw_band(ax, times, *values, **{"label": label, **style})
+        assert ax is not None
         return ax
 
     def save(self, path: str | os.PathLike) -> None:
         """Write the fit, without its model or data, for `load_fit`. An existing file is replaced atomically."""
-        storage.write(path, {name: value for name, value in vars(self).items() if name != "_origin"})
+        storage.write(path, self)
 
     def __repr__(self) -> str:
         return summary.text(self)
 
-    def _traces(self, name: str, times: Any, level: float) -> list[tuple]:
-        block = self._estimates.block(name)
-        columns = block.constrain(self._estimates.free(block, times)[0]), *self.interval(name, times, level)
-        return [(label, *(column[index] for column in columns)) for label, index, _ in block.entries()]
+    @property
+    def _dtype(self) -> np.dtype:
+        return np.dtype(self._precision)
 
-    def _refittable(self) -> tuple[Study, Search]:
-        if self._origin is None:
+    def _smoothed(self, times: ArrayLike | None = None, series: int | None = None) -> tuple[Estimate, propagation.Added]:
+        with jax.enable_x64(True):
+            return propagation.smooth(self._refittable().problem, self._estimates, times, series)
+
+    def _in_precision(self, result: propagation.Result) -> propagation.Result:
+        dtype = jax.dtypes.canonicalize_dtype(self._dtype)
+        return jax.tree.map(lambda x: jax.numpy.asarray(np.asarray(x, dtype if x.dtype.kind == "f" else None)), result)
+
+    def _traces(self, name: str, times: ArrayLike, level: float) -> list[tuple]:
+        term = self._estimates.parameters[name]
+        columns = self._estimates.value(term, times), *self.interval(name, times, level)
+        return [(label, *(column[index] for column in columns)) for label, index, _ in term.entries()]
+
+    def _refittable(self) -> Search:
+        if self._search is None:
             raise ValueError("This needs the model and the data, which a loaded fit does not hold. Run fit again.")
-        return self._origin
+        return self._search
+
+
+def plot_times(times: np.ndarray) -> np.ndarray:
+    """Even times over the data's, joined by up to a few thousand of the rows' own, where the detail is."""
+    return np.union1d(np.linspace(times[0], times[-1], 400), times[:: -(-len(times) // 4000)])
 
 
 def load_fit(path: str | os.PathLike) -> Fit:
     """Read what `Fit.save` wrote. No code in the file is run. See `fit` for an example."""
-    return Fit(**storage.read(path))
+    return Fit(**vars(storage.read(path)))

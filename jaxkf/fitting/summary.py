@@ -1,11 +1,10 @@
 """A fit as a table and a few plain sentences."""
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-if TYPE_CHECKING:
-    from jaxkf.fitting.result import Fit
+from jaxkf.fitting.findings import Findings
 
 
 class Line(NamedTuple):
@@ -19,20 +18,21 @@ class Line(NamedTuple):
     note: str
 
 
-def lines(fit: "Fit") -> list[Line]:
+def lines(fit: Findings) -> list[Line]:
     estimates, table = fit._estimates, []
-    for block in estimates.blocks:
-        times = fit.times if block.span else fit.times[:1]
-        value = block.constrain(estimates.free(block, times)[0])
-        columns = value, estimates.stderr(block, times), *estimates.interval(block, times, 0.95)
-        for label, index, own in block.entries():
+    for term in estimates.parameters.terms:
+        times = fit.times if term.over_time else fit.times[:1]
+        value = estimates.value(term, times)
+        columns = value, estimates.stderr(term, times), *estimates.interval(term, times, 0.95)
+        for label, index, own in term.entries():
             notes = []
-            if block.span:
+            if term.over_time:
                 curve, p = value[index], fit.varies[label]
                 verdict = "varies" if p < 0.05 else "could be constant"
                 notes.append(f"curve from {curve.min():.4g} to {curve.max():.4g}; {verdict} ({_p(p)})")
             if estimates.unidentified[own[0]]:
-                notes.append("not identified" + ("" if estimates.unlimited[own[0]] else "; rests on its prior"))
+                from_data = estimates.unlimited[own[0]] or own[0] in estimates.profiles
+                notes.append("not identified" if from_data else "not identified; rests on its prior")
             if estimates.side[own[0]]:
                 notes.append(f"at its {'lower' if estimates.side[own[0]] < 0 else 'upper'} bound")
             numbers = [float(np.mean(column[index])) for column in columns]
@@ -40,7 +40,7 @@ def lines(fit: "Fit") -> list[Line]:
     return table
 
 
-def sentences(fit: "Fit") -> list[str]:
+def sentences(fit: Findings) -> list[str]:
     said = [fit.message]
     if fit.starts > 1:
         said.append(f"{fit.starts_agreeing} of {fit.starts} starts reached this optimum.")
@@ -54,7 +54,12 @@ def sentences(fit: "Fit") -> list[str]:
             if p < 0.05
             else f"There is no evidence that {label} varies ({_p(p)})."
         )
-    if fit.checks is not None:
+    if fit.checks is not None and fit._limited and not (fit.checks.consistent and fit.checks.white):
+        said.append(
+            f"The one-step errors are {fit.checks.mean_nis**0.5:.2f} times the size that the model predicts. They hold "
+            f"what {', '.join(fit._limited)} may not follow, so their size and pattern say nothing against the model."
+        )
+    elif fit.checks is not None:
         said.append(str(fit.checks))
     if fit.horizon > 1:
         said.append(f"The model was fitted to forecasts up to {fit.horizon} rows ahead; the intervals allow for that.")
@@ -63,7 +68,7 @@ def sentences(fit: "Fit") -> list[str]:
     return said
 
 
-def cells(fit: "Fit") -> list[tuple[str, str, str, str, str, str]]:
+def cells(fit: Findings) -> list[tuple[str, str, str, str, str, str]]:
     """The table as text, with its heading."""
     return [("parameter", "estimate", "std. error", "95% low", "95% high", "")] + [
         (line.name, f"{line.estimate:.5g}", f"{line.stderr:.3g}", f"{line.low:.5g}", f"{line.high:.5g}", line.note)
@@ -71,20 +76,20 @@ def cells(fit: "Fit") -> list[tuple[str, str, str, str, str, str]]:
     ]
 
 
-def totals(fit: "Fit") -> str:
+def totals(fit: Findings) -> str:
     return (
         f"Log-likelihood {fit.log_likelihood:.2f}, AIC {fit.aic:.1f}, BIC {fit.bic:.1f}, "
         f"{fit.degrees_of_freedom:.1f} effective parameters, {fit.measurements} measurements"
     )
 
 
-def text(fit: "Fit") -> str:
+def text(fit: Findings) -> str:
     rows = cells(fit)
     widths = [max(len(row[i]) for row in rows) for i in range(5)]
     table = [
         "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:5], widths[1:]), row[5]]).rstrip() for row in rows
     ]
-    averages = " A curve's numbers are averages over time." * bool(fit.varies)
+    averages = " A curve's numbers are averages over time." if fit.varies else ""
     return "\n".join([*table, "", f"{totals(fit)}.{averages}", *sentences(fit)])
 
 

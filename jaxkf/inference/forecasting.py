@@ -22,7 +22,7 @@ from jaxkf.numerics.tracing import is_concrete
 
 
 class Forecast(Node):
-    """The future given the data. It leaves out the parameters' own uncertainty.
+    """The future given the data. Only that of a fit includes the parameters' own uncertainty.
 
     Attributes:
         states, observations: `Moments` at the future times. The observations' include measurement noise.
@@ -58,12 +58,7 @@ def forecast(
     """
     ys = prepare(model, params, ys, times, None, method, key)[-1].ys
     past = np.arange(float(len(ys))) if times is None else as_floats(times, "times")
-    if np.ndim(ahead) == 0:
-        spacing = (past[-1] - past[0]) / (len(past) - 1) if len(past) > 1 else 1.0
-        ahead = past[-1] + spacing * np.arange(1, as_count(ahead, "ahead, as a number of rows,") + 1)
-    ahead = as_floats(ahead, "ahead")
-    if ahead.ndim != 1 or not len(ahead):
-        raise ValueError(f"ahead has shape {ahead.shape}; it must be a number of rows or a vector of future times.")
+    ahead = future_times(past, ahead)
     columns = inputs.values() if isinstance(inputs, dict) else [inputs]
     if any(np.shape(column)[:1] == (len(past),) for column in columns):
         raise ValueError(
@@ -75,6 +70,17 @@ def forecast(
     announce(status)
     future = lambda moments: jax.tree.map(lambda x: x[len(ys) :], moments)._replace(times=ahead)
     return Forecast(future(states), future(observations), status)
+
+
+def future_times(past: Any, ahead: Any) -> Any:
+    """`ahead` as times, from the data's."""
+    if np.ndim(ahead) == 0:
+        spacing = (past[-1] - past[0]) / (len(past) - 1) if len(past) > 1 else 1.0
+        ahead = past[-1] + spacing * np.arange(1, as_count(ahead, "ahead, as a number of rows,") + 1)
+    ahead = as_floats(ahead, "ahead")
+    if ahead.ndim != 1 or not len(ahead):
+        raise ValueError(f"ahead has shape {ahead.shape}; it must be a number of rows or a vector of future times.")
+    return ahead
 
 
 @compiled

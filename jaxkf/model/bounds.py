@@ -27,13 +27,24 @@ class Bounds(Node):
         below, above = np.array(self.sides).T.reshape(2, *np.shape(self.lower))
         return np.where(below, self.lower, -np.inf), np.where(above, self.upper, np.inf)
 
+    @property
+    def bounded(self) -> np.ndarray:
+        """Which entries are on a logarithmic or logit scale."""
+        return np.isfinite(self.limits).any(0)
+
+    @np.errstate(all="ignore")
     def constrain(self, free: Any) -> Any:
-        """Values, from unconstrained coordinates whose trailing axes have the parameter's shape."""
-        lower, upper = (jnp.broadcast_to(jnp.asarray(x, free.dtype), free.shape) for x in (self.lower, self.upper))
+        """Values, from unconstrained coordinates whose trailing axes have the parameter's shape.
+
+        NumPy arrays stay on the host. An infinite coordinate gives the bound.
+        """
+        xp: Any = jnp if isinstance(free, jax.Array) else np
+        lower, upper = (xp.broadcast_to(xp.asarray(x, free.dtype), free.shape) for x in (self.lower, self.upper))
+        logistic = jax.nn.sigmoid if xp is jnp else lambda z: 1 / (1 + np.exp(-z))
         maps = {
-            (True, False): lambda z: lower + jnp.exp(z),
-            (False, True): lambda z: upper - jnp.exp(-z),
-            (True, True): lambda z: lower + (upper - lower) * jax.nn.sigmoid(z),
+            (True, False): lambda z: lower + xp.exp(z),
+            (False, True): lambda z: upper - xp.exp(-z),
+            (True, True): lambda z: lower + (upper - lower) * logistic(z),
         }
         values = free
         for kind in sorted(maps.keys() & set(self.sides)):
@@ -41,10 +52,18 @@ class Bounds(Node):
             if here.all():
                 return maps[kind](free)
             here = np.broadcast_to(here, free.shape)
-            values = jnp.where(here, maps[kind](jnp.where(here, free, 0)), values)
+            values = xp.where(here, maps[kind](xp.where(here, free, 0)), values)
         return values
 
-    def release(self, values: np.ndarray) -> np.ndarray:
+    @np.errstate(all="ignore")
+    def derivative(self, free: np.ndarray) -> np.ndarray:
+        """That of `constrain`."""
+        below, above = np.isfinite(self.limits)
+        between = (self.upper - self.lower) / (2 + 2 * np.cosh(free))
+        return np.where(below & above, between, np.where(below | above, np.exp(np.where(below, free, -free)), 1))
+
+    @np.errstate(divide="ignore")
+    def unconstrain(self, values: np.ndarray) -> np.ndarray:
         """The inverse of `constrain`."""
         lower, upper = self.limits
         below, above = np.isfinite(lower), np.isfinite(upper)

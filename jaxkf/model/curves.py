@@ -1,46 +1,50 @@
 """Parameters that are functions of time."""
 
 from collections.abc import Mapping
+from functools import cached_property
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxkf.model.advice import advised
 from jaxkf.model.bounds import Bounds
 from jaxkf.model.clock import Time, split
+from jaxkf.model.splines import Basis, Pieces
 from jaxkf.model.validation import as_floats, as_function
 from jaxkf.numerics.node import Node
-
-# Row k holds the coefficients of s^k in the four cubic B-splines that cover a knot interval.
-_CUBIC = np.array([[1, 4, 1, 0], [-3, 0, 3, 0], [3, -6, 3, 0], [-1, 3, -3, 1]]) / 6
-
-
-def cubic_weights(s: Array) -> Array:
-    """(4,): the cubic B-splines that are not zero at the fraction s of a knot interval."""
-    cubic = _CUBIC.astype(s.dtype)
-    return cubic[0] + s * (cubic[1] + s * (cubic[2] + s * cubic[3]))
+from jaxkf.numerics.tracing import is_concrete
 
 
 class Curve(Node):
-    """A cubic B-spline on even knots, mapped into its bounds. Outside its range it keeps its end values."""
+    """A cubic B-spline, mapped into its bounds. Outside its range it keeps its end values."""
 
-    coefficients: Any  # (k, *shape)
-    start: Time
-    duration: Any
+    coefficients: Any  # (K, *shape)
+    pieces: Pieces
     bounds: Bounds
+    origin: float | None = None  # with `knots`, the basis; a curve cut down to a few pieces has neither
+    knots: np.ndarray | None = None
 
     @staticmethod
-    def over(start: float, end: float, coefficients: Any, bounds: Bounds) -> "Curve":
-        origin = Time(*(np.float64(part) for part in split(np.float64(start), np.float32)))
-        return Curve(coefficients, origin, np.float64(end - start), bounds)
+    def of(basis: Basis, coefficients: Any, bounds: Bounds) -> "Curve":
+        curve = Curve(coefficients, basis.pieces, bounds, basis.origin, basis.knots)
+        curve._assign(basis=basis)  # saves building its pieces again
+        return curve
+
+    @cached_property
+    def basis(self) -> Basis:
+        assert self.origin is not None
+        return Basis(float(self.origin), np.asarray(self.knots, float))
 
     def __call__(self, times: Any) -> Array:
         """The values at `times`, with shape `times.shape + shape`."""
         times = as_floats(times, "times")
         dtype = jax.dtypes.canonicalize_dtype(self.coefficients.dtype)
+        if isinstance(self.knots, np.ndarray) and is_concrete((self.coefficients, times)):  # nothing to compile
+            free = self.basis.combine(np.asarray(self.coefficients, float), times)
+            return jnp.asarray(np.asarray(self.bounds.constrain(free), dtype))
         values = _evaluate(cast_floats(self, dtype), split(times.reshape(-1), dtype))
         return values.reshape(times.shape + values.shape[1:])
 
@@ -48,16 +52,7 @@ class Curve(Node):
         return f"Curve({np.shape(self.coefficients)[0]} coefficients)"
 
     def at(self, time: Time) -> Array:
-        return self.bounds.constrain(self.spline(time))
-
-    def spline(self, time: Time) -> Array:
-        """The unconstrained value at one time."""
-        intervals = len(self.coefficients) - 3
-        position = jnp.clip(time.since(self.start) / self.duration, 0, 1) * intervals
-        left = jnp.minimum(jnp.floor(position), intervals - 1)
-        weights = cubic_weights(position - left)
-        local = lax.dynamic_slice_in_dim(self.coefficients, left.astype(jnp.int32), 4, allow_negative_indices=False)
-        return (weights.reshape((4,) + (1,) * (local.ndim - 1)) * local).sum(0)
+        return self.bounds.constrain(self.pieces.combine(self.coefficients, time))
 
 
 _evaluate = jax.jit(jax.vmap(Curve.at, (None, 0)))

@@ -19,7 +19,7 @@ from jaxkf.numerics.marching import Step, march
 from jaxkf.numerics.random import standard_normal
 from jaxkf.numerics.tracing import is_affine, used_arguments
 
-_COVARIANCE_SLACK = 100  # covariances are integrated to this many times the tolerance of the mean
+COVARIANCE_SLACK = 100  # covariances are integrated to this many times the tolerance of the mean
 _LARGEST_CHECKED = 100  # states up to which a fixed step is checked for stability, which takes a dense Jacobian
 _SAMPLE_TOLERANCE = 1e-3  # of one step's noise; a random path gains nothing from more
 _NOISE_CHANGE = 0.1  # the share by which the noise may change during one step of a random path
@@ -44,13 +44,13 @@ class Flow:
 
     def mean(self, x: Array, noise: None = None) -> Array:
         """The solution without noise."""
-        if self._is_exact(x):
+        if self.is_exact(x):
             return self._exact(x).mean
 
         def step(x: Array, index: Array, start: Array, size: Array) -> tuple[Array, Array | None]:
-            after, error = self.solve(self._rate(start, size), x)
-            allowed = self.tolerance * _larger(x, after)
-            return self._if_stable(after, x, start, size), self._state_excess(error, allowed, x, start, size)
+            after, error = self.solve(self.step_rate(start, size), x)
+            allowed = self.tolerance * larger(x, after)
+            return self._if_stable(after, x, start, size), self.state_excess(error, allowed, x, start, size)
 
         return self.march(step, x)
 
@@ -60,7 +60,7 @@ class Flow:
 
     def linearize(self, x: Array, variances: Array) -> Linear:
         """Integrate dx = f, dF = A F and dQ = A Q + Q A' + cov together, where A is the Jacobian of f."""
-        if self._is_exact(x):
+        if self.is_exact(x):
             return self._exact(x)
         n, variances = len(x), lax.stop_gradient(variances)
         identity = jnp.eye(n, dtype=x.dtype)
@@ -95,9 +95,9 @@ class Flow:
                 slope_error = linalg.matmul(transposed, slope_error)
             blur = jnp.finfo(x.dtype).eps * linalg.matvec(jnp.abs(slope.T), jnp.abs(x))  # rounding, for states at rest
             errors = [
-                mean_error / (_larger(x, after) + spread + blur / self.tolerance),
-                linalg.matvec(jnp.abs(slope_error.T), jnp.sqrt(before)) / (_COVARIANCE_SLACK * spread),
-                linalg.diagonal(noise_error) / (_COVARIANCE_SLACK * spread**2),
+                mean_error / (larger(x, after) + spread + blur / self.tolerance),
+                linalg.matvec(jnp.abs(slope_error.T), jnp.sqrt(before)) / (COVARIANCE_SLACK * spread),
+                linalg.diagonal(noise_error) / (COVARIANCE_SLACK * spread**2),
             ]
             # A variance that starts from nothing has no scale yet; its Jacobian's error stands in for it.
             counted = jnp.stack([mean_error != 0, spread > 0, before > 0])
@@ -109,21 +109,21 @@ class Flow:
     def _linearize_implicit(self, x: Array, start: Array, size: Array) -> tuple[Array, Array]:
         """One step's rows and errors without solving for n^2 unknowns: the Jacobian is that of the step itself, and
         the noise is exact for the drift's Jacobian at the step's midpoint."""
-        advance = lambda x: jnp.stack(self.solve(self._rate(start, size), x))  # type: ignore[arg-type]
+        advance = lambda x: jnp.stack(self.solve(self.step_rate(start, size), x))  # type: ignore[arg-type]
         values, slopes = value_and_jacobian(advance, x)
         local = self.at(start + size / 2).linearize((x + values[0]) / 2, x)
         added = exact.discretize(local.jacobian, local.mean, local.noise, size * self.span)[2]
         rows, error = jnp.concatenate([values[:, None], slopes.mT, jnp.stack([added, jnp.zeros_like(added)])], 1)
         return rows, error
 
-    def _state_excess(self, error: Any, allowed: Array, x: Array, start: Array, size: Array) -> Any:
+    def state_excess(self, error: Any, allowed: Array, x: Array, start: Array, size: Array) -> Any:
         """`excess`, forgiving what rounding in the drift explains. A speed that has come to rest is nothing else."""
         if error is None:
             return None
         error, allowed, x = lax.stop_gradient((error, allowed, x))
 
         def forgiving() -> Any:
-            rate, zero = self._rate(start, size), jnp.zeros_like(size)
+            rate, zero = self.step_rate(start, size), jnp.zeros_like(size)
             uneven = np.resize([19, -29, 41, -53, 67], len(x)).astype(x.dtype)  # so that differences do not cancel
             blur = jnp.abs(rate(x * (1 + uneven * jnp.finfo(x.dtype).eps), zero) - rate(x, zero))
             return excess(error, allowed + jnp.where(jnp.isfinite(blur), blur / 16, 0))
@@ -131,7 +131,7 @@ class Flow:
         ratio = excess(error, allowed)
         return lax.cond(ratio > 1, forgiving, lambda: ratio)
 
-    def _rate(self, start: Array, size: Array) -> Callable[[Array, Array], Array]:
+    def step_rate(self, start: Array, size: Array) -> Callable[[Array, Array], Array]:
         """The drift, with one step as the unit of time."""
         return lambda x, s: self.at(start + s * size).mean(x) * (size * self.span)
 
@@ -141,7 +141,7 @@ class Flow:
     def sample(self, x: Array, key: Array) -> Array:
         """A random path's end. In each step the white noise is projected on a constant and a slope in time."""
         solver = self.drift.piece.solver
-        if self._is_exact(x):
+        if self.is_exact(x):
             linear = self._exact(x)
             return wrap(
                 linear.mean + linalg.correlate(linear.noise, standard_normal(key, x.shape, x.dtype)), self.angles
@@ -155,7 +155,7 @@ class Flow:
 
             def path(level: Array, slope: Array) -> tuple[Array, Array | None]:
                 force = lambda s: level if solver == "euler" else level + 3**0.5 * (2 * s - 1) * slope
-                return self.solve(lambda x, s: self._rate(start, size)(x, s) + force(s), x)
+                return self.solve(lambda x, s: self.step_rate(start, size)(x, s) + force(s), x)
 
             after, error = path(shocks[0], shocks[1])
             if error is None:
@@ -163,11 +163,11 @@ class Flow:
             # A second path sets the step size. Judging the first would reject large shocks and bias the noise.
             pilot, error = path(shocks[2], shocks[3])
             spread = linalg.safe_sqrt(linalg.diagonal(cov)) + jnp.abs(pilot - after)
-            allowed = self.tolerance * _larger(x, pilot) + _SAMPLE_TOLERANCE * spread
-            error = self._state_excess(error, allowed, x, start, size)
+            allowed = self.tolerance * larger(x, pilot) + _SAMPLE_TOLERANCE * spread
+            error = self.state_excess(error, allowed, x, start, size)
             if self._noise_varies(x):  # it is held fixed in a step, so it must change little there
                 ends = linalg.diagonal(noise_at(x, 0)), linalg.diagonal(noise_at(pilot, 1))
-                change = jnp.nan_to_num(excess(ends[1] - ends[0], _NOISE_CHANGE * _larger(*ends)), nan=jnp.inf)
+                change = jnp.nan_to_num(excess(ends[1] - ends[0], _NOISE_CHANGE * larger(*ends)), nan=jnp.inf)
                 error = jnp.maximum(error, jnp.where(size > _FINEST_FOR_NOISE, change**2, 0))
             return after, error
 
@@ -207,7 +207,7 @@ class Flow:
         """Whether the noise depends on the state or on time."""
         return any(used_arguments(lambda x, s: self.at(s).mean_and_noise(x)[1], x, self.span))
 
-    def _is_exact(self, x: Array) -> bool:
+    def is_exact(self, x: Array) -> bool:
         """Whether to use the closed form, as the default solver also does for a small model that has one."""
         ode = self.drift.piece
         if ode.solver != "exact" and (ode.solver != "adaptive" or ode.max_step is not None or len(x) > linalg.SMALL):
@@ -248,5 +248,5 @@ def excess(error: Array | None, allowed: Array) -> Any:
     return lax.stop_gradient(ratios.max() + 0 * ratios.sum())
 
 
-def _larger(a: Array, b: Array) -> Array:
+def larger(a: Array, b: Array) -> Array:
     return jnp.maximum(jnp.abs(a), jnp.abs(b))

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxkf.fitting.result import plot_times
 from jaxkf.inference.results import draw_band, labels
 from jaxkf.report.outcome import Outcome
 
@@ -61,7 +62,7 @@ def plots(outcome: Outcome) -> Iterator[Plot]:
         ax.plot(times, outcome.checks.innovations[:, j], ".", color=_DATA, markersize=3)
 
     if outcome.fit and (curves := list(outcome.fit.varies)):
-        frame = outcome.fit.to_pandas(fine := np.linspace(times[0], times[-1], 400))
+        frame = outcome.fit.to_pandas(fine := plot_times(times))
 
         def curve(ax: Any, i: int) -> None:
             value, low, high = (frame[curves[i] + end] for end in ("", "_low", "_high"))
@@ -72,7 +73,8 @@ def plots(outcome: Outcome) -> Iterator[Plot]:
         yield plot("Parameters over time", f"Estimates with pointwise 95% bands.{dashed}", curves, curve)
     yield plot("Data", f"The measurements, and the {kind} signal with its 95% band.", table.names, signal)
     names = labels(outcome.states.names, outcome.states.mean.shape[1])
-    yield plot("States", f"The {kind} states with 95% bands, taking the parameters as known.{dashed}", names, state)
+    allowing = "allowing for the parameters' uncertainty" if outcome.fit else "taking the parameters as known"
+    yield plot("States", f"The {kind} states with 95% bands, {allowing}.{dashed}", names, state)
     caption = "The model alone, run from the first estimated state with no noise and no corrections."
     yield plot("Free run", caption, table.names, free_run)
     caption = "Standardised one-step errors. If the model is right, 95% lie in the band, with no pattern."

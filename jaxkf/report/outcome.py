@@ -12,6 +12,7 @@ from jaxkf.diagnostics.consistency import Checks, check
 from jaxkf.filters.ekf import EKF
 from jaxkf.filters.method import Method
 from jaxkf.fitting.result import Fit
+from jaxkf.fitting.uncertainty.propagation import widened
 from jaxkf.inference import driver, verbs
 from jaxkf.inference.problem import Place, Problem
 from jaxkf.inference.results import Estimate, Moments
@@ -58,11 +59,14 @@ def analyse(
     smoothed: bool = True,
     fit: Fit | None = None,
 ) -> Outcome:
-    """Estimate the states, and run the model freely from the first of them."""
+    """Estimate the states, and run the model freely from the first of them. A fit's uncertainty goes into the bands."""
     series = {"times": table.times, "inputs": inputs}
     estimate = verbs.smooth if smoothed else verbs.filter
     with warnings.catch_warnings(record=True, action="always", category=RuntimeWarning) as caught:
-        states = estimate(model, params, table.values, **series, method=method, key=key)
+        if fit:
+            states, added = fit._smoothed()
+        else:
+            states = estimate(model, params, table.values, **series, method=method, key=key)
         if not states.status:
             raise ValueError(f"The filter failed. {states.status.message}")
         notes = [str(warning.message) for warning in caught if warning.category is RuntimeWarning]
@@ -73,6 +77,8 @@ def analyse(
         notes.append(f"The free run stops early. {free.status.message}")
     checks = fit.checks if fit and fit.checks else check(model, params, table.values, **series, method=method, key=key)
     signal = _signal(*verbs.prepare(model, params, table.values, table.times, inputs, EKF(), None), states)
+    if fit:
+        states, signal = widened(states, added.states), widened(signal, added.signal)
     free_run = np.where(np.isfinite(free.observations), free.observations, np.nan)
     return Outcome(title, table, states, smoothed, signal, free_run, checks, tuple(notes), fit)
 

@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxkf.fitting.unknowns import Free, Varying
+from jaxkf.fitting.terms.constant import Free
+from jaxkf.fitting.terms.curve import Varying
 from jaxkf.inference.simulation import simulate
 from jaxkf.model.pieces import Model
 from jaxkf.systems.repressilator import repressilator
@@ -38,7 +39,7 @@ def repressilator_for(ys: Any, times: Any, *, fixed: Mapping[str, Any] | None = 
 
     It finds the period in the data, then compares limit cycles of several shapes, in both directions round the ring,
     with each cycle of the data. The best gives the starting values, which get weak priors. If the data have a slow
-    trend, the offset becomes a curve. The horizon is half a period.
+    trend, the offset becomes a curve no faster than the period. The horizon is half a period.
 
     Args:
         ys, times: (T, m) and (T,).
@@ -80,9 +81,8 @@ def repressilator_for(ys: Any, times: Any, *, fixed: Mapping[str, Any] | None = 
     positive = ("alpha", "alpha0", "beta", "rate", "gain", "process_sd", "noise_sd")
     params = values | {name: Free(values[name], lower=0, prior_sd=_PRIOR_SD) for name in positive if name not in fixed}
     params["n"] = Free(values["n"], lower=1, prior_sd=1.0) if "n" not in fixed else None
-    knots = max(1, round(np.ptp(times) / period))
     params["offset"] = (
-        Varying(values["offset"], prior_sd=spread, knots=knots) if drifts else Free(values["offset"], prior_sd=spread)
+        Varying(values["offset"], prior_sd=spread, timescale=period) if drifts else Free(values["offset"], prior_sd=spread)
     )
     horizon = round(period / 2 / (np.ptp(times) / (len(times) - 1)))
     return Start(repressilator()[0], params | fixed, int(np.clip(horizon, 1, len(times) // 4)), period)

@@ -13,6 +13,7 @@ import jaxkf
 from jaxkf import ODE, Gaussian, Map, Model, Observation
 from jaxkf.model.bounds import Bounds
 from jaxkf.model.curves import Curve
+from jaxkf.model.splines import Basis
 from tests.oracle import LinearProblem, assert_matches
 
 NAN, INVALID = np.nan, np.array([[1.0, 2], [2, 1]])
@@ -40,7 +41,7 @@ def test_each_function_gets_its_rows_time_and_input():
 
 def test_a_curve_is_a_b_spline_that_holds_its_ends_and_is_followed_inside_steps():
     coefficients, start = np.random.default_rng(0).normal(size=8), 1.7e9
-    curve = Curve.over(start, start + 10, coefficients, Bounds.between(np.array(-np.inf), np.array(np.inf)))
+    curve = Curve.of(Basis.even(start, 10.0, 5), coefficients, Bounds.between(np.array(-np.inf), np.array(np.inf)))
     spline, times = BSpline(2.0 * np.arange(-3, 9), coefficients, 3), np.array([-1, 0, 3.3, 10, 12])
     assert_allclose(curve(start + times), spline(times.clip(0, 10)), atol=1e-12)
     model = Model(ODE(lambda x, p, t, u: p["rate"], 0.0), Observation(same, 1.0), Gaussian(0.0, 0.0))
@@ -48,11 +49,25 @@ def test_a_curve_is_a_b_spline_that_holds_its_ends_and_is_followed_inside_steps(
     assert_allclose(result.mean[:, 0], [spline.integrate(0, t) for t in times[1:4]], atol=1e-4)
 
 
+@pytest.mark.parametrize("count", [2, 6, 40])
+def test_a_curve_on_uneven_and_repeated_knots_matches_scipy_on_the_host_and_compiled(count):
+    rng = np.random.default_rng(count)
+    edges = np.cumsum(rng.lognormal(0, 1, count))
+    basis = Basis.through(np.sort(np.r_[edges, edges[1:-1][:1], edges[1:-1][:1]]))
+    coefficients, times = rng.normal(size=basis.size), np.r_[edges, rng.uniform(edges[0], edges[-1], 50)]
+    curve = Curve.of(basis, coefficients, Bounds.between(np.array(-np.inf), np.array(np.inf)))
+    expected = BSpline(basis.origin + basis.knots, coefficients, 3)(times)
+    assert_allclose(curve(times), expected, atol=1e-10)
+    assert_allclose(jax.jit(lambda times: curve(times))(times), expected, atol=1e-10)
+    finer = Basis.through(np.sort(np.r_[basis.origin + basis.knots[3:-3], times[-5:]]))
+    assert_allclose(finer.combine(finer.imitate(basis, coefficients), times), expected, atol=1e-8)
+
+
 def test_bounds_map_onto_their_range_and_back():
     bounds = Bounds.between(np.array([-np.inf, 1, -np.inf, 1]), np.array([np.inf, np.inf, 3, 3]))
     free = np.log(np.full(4, 3.0))
     assert_allclose(bounds.constrain(free), [np.log(3), 4, 3 - 1 / 3, 2.5])
-    assert_allclose(bounds.release(np.asarray(bounds.constrain(free))), free)
+    assert_allclose(bounds.unconstrain(np.asarray(bounds.constrain(free))), free)
 
 
 @pytest.mark.parametrize("kind", [Map, ODE])

@@ -1,0 +1,69 @@
+"""Forecasts of rows that a fit did not see."""
+
+import dataclasses
+
+import numpy as np
+
+from jaxkf.fitting.objectives.multi_step import Runs
+from jaxkf.fitting.objectives.objective import failure
+from jaxkf.fitting.optimize.minimizer import Status
+from jaxkf.fitting.optimize.schedule import Search
+from jaxkf.fitting.passes.setup import Setting
+
+
+@dataclasses.dataclass(frozen=True)
+class HeldOut:
+    """Forecast errors on rows that a fit did not see.
+
+    Attributes:
+        ahead: how many rows ahead the forecasts were.
+        rmse, no_change: (m,) root mean square errors, of the model and of repeating the last measurement.
+        converged: whether the fit to the earlier rows converged.
+    """
+
+    ahead: int
+    rmse: np.ndarray
+    no_change: np.ndarray
+    converged: bool
+    _has_curves: bool = dataclasses.field(default=False, repr=False)
+
+    def __str__(self) -> str:
+        with np.errstate(all="ignore"):
+            ratio = np.sqrt(np.nanmean((self.rmse / self.no_change) ** 2))
+        rows = "1 row" if self.ahead == 1 else f"{self.ahead} rows"
+        verdict = "better than" if ratio < 1 else "no better than"
+        said = [
+            f'On held-out rows, forecasts {rows} ahead are {verdict} "no change": their error is {ratio:.2f} times as large.'
+        ]
+        if not self.converged:
+            said.append("That refit did not converge.")
+        if self._has_curves:
+            said.append("Curves were held at their last values, which costs accuracy where they vary.")
+        return " ".join(said)
+
+
+def held_out(search: Search, share: float, ahead: int) -> HeldOut:
+    """Fit again without the last `share` of each series, then forecast those rows. Curves keep their end values."""
+    whole, data = search.problem, search.problem.data
+    cuts = np.ceil((1 - share) * data.lengths).astype(int)[data.series]
+    runs = Runs.over(data, ahead, (data.index + ahead >= cuts) & (data.index + ahead < data.lengths[data.series]))
+    targets = runs.rows[runs.ahead == ahead]
+    known = data.take(np.flatnonzero(data.index < cuts))
+    if not known.seen.any() or not data.seen[targets].any():
+        raise ValueError(f"share={share} and ahead={ahead} leave no measurements to fit or none to forecast.")
+
+    earlier = whole.changed(data=known)
+    refit = search.on(earlier)  # starting from the full fit only saves iterations
+    refit.from_nearby()
+
+    problem, vector = earlier.changed(data=data, layout=earlier.parameters), refit.state.vector
+    if (run := problem.run(vector, Setting())).faults.any():
+        raise ValueError(f"The model fitted to the earlier rows fails on the rest. {failure(run, data)}")
+    errors = runs.forecast(problem, vector, Setting()).error[runs.ahead == ahead]
+    measured = np.where(data.seen | (data.index == 0)[:, None], np.arange(len(data.ys))[:, None], 0)
+    latest = np.take_along_axis(data.ys, np.maximum.accumulate(measured), 0)
+    naive = data.ys[targets] - latest[targets - ahead]
+    counted = ~np.isnan(naive)
+    with np.errstate(all="ignore"):
+        rmse, no_change = (np.sqrt((np.where(counted, e, 0) ** 2).sum(0) / counted.sum(0)) for e in (errors, naive))
+    return HeldOut(ahead, rmse, no_change, refit.state.status is Status.CONVERGED, bool(whole.parameters.curves))

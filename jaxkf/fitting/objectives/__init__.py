@@ -1,0 +1,16 @@
+"""What a fit minimises, one file each."""
+
+from jaxkf.fitting.objectives.density import DensityLikelihood
+from jaxkf.fitting.objectives.likelihood import Likelihood
+from jaxkf.fitting.objectives.multi_step import MultiStep
+from jaxkf.fitting.objectives.objective import Objective
+from jaxkf.fitting.problem import FitProblem
+
+
+def likelihood_of(problem: FitProblem) -> Likelihood:
+    return Likelihood(problem) if problem.is_gaussian else DensityLikelihood(problem)
+
+
+def objective_of(problem: FitProblem) -> Objective:
+    """The one that sets the model's dynamics."""
+    return likelihood_of(problem) if problem.horizon == 1 else MultiStep(problem)

@@ -1,0 +1,130 @@
+"""The negative log-likelihood of a Gaussian filter.
+
+Its Fisher information comes from the innovations e and their variances s: the sum of de de' / s + dlog(s) dlog(s)' / 2.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from functools import partial
+from typing import Self
+
+import numpy as np
+
+from jaxkf.diagnostics.consistency import checks_of, diffuse
+from jaxkf.fitting.objectives.objective import Curvature, Point, Quadratic, point_of
+from jaxkf.fitting.objectives.scatter import Colour, products
+from jaxkf.fitting.passes.filtering import Errors
+from jaxkf.fitting.passes.linear_filter import Slopes, standardized
+from jaxkf.fitting.passes.setup import Setting
+from jaxkf.fitting.problem import FitProblem
+from jaxkf.fitting.quadratic.jacobian import Jacobian
+
+_MOST_FOR_FORWARD_MODE = 32  # unknowns, beyond which a gradient alone is cheaper by reverse mode
+_MOST_FOR_HESSIAN = 40
+_HESSIAN_STEP = 0.01  # standard errors
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Likelihood:
+    problem: FitProblem
+    setting: Setting = Setting()
+
+    @property
+    def is_exact(self) -> bool:
+        return not self.problem.parameters.curves and self.problem.horizon == 1
+
+    def under(self, setting: Setting) -> Self:
+        return dataclasses.replace(self, setting=setting)
+
+    def __call__(self, vector: np.ndarray) -> Point:
+        run = self.problem.run(vector, self.setting)
+        return point_of(vector, -run.errors.log_likelihoods[self.problem.data.seen.any(1)].sum(), run)
+
+    def innovations(self, point: Point) -> np.ndarray:
+        """(N, m), standardised, and NaN where missing."""
+        return standardized(point.run, self.problem.data.seen)
+
+    def informative(self, point: Point) -> list[np.ndarray]:
+        """Each series' standardised innovations, without those that only a diffuse first state explains."""
+        data, states = self.problem.data, self.problem.roles.states
+        parts = zip(data.split(self.innovations(point)), data.split(point.run.errors.variances), strict=True)
+        return [np.where(diffuse(errors, variances, states), np.nan, errors) for errors, variances in parts]
+
+    def expand(self, point: Point) -> Quadratic:
+        key = "likelihood", self.problem.effective(self.setting), point.vector.tobytes()
+        return self.problem.remembered(key, partial(self._expand, point))
+
+    @np.errstate(all="ignore")
+    def _expand(self, point: Point) -> Quadratic:
+        if self.is_exact:
+            return self.from_error_slopes(point, self.problem.error_slopes(point.vector, self.setting))
+        return self._quadratic(point, self.problem.linear_filter(point.vector, self.setting).slopes(self.problem.tree))
+
+    def from_error_slopes(self, point: Point, slopes: Errors) -> Quadratic:
+        problem, used = self.problem, ~np.isnan(self.innovations(point))[..., None]
+        variances = np.where(used, point.run.errors.variances[..., None], 1)
+        means = np.where(used, -slopes.innovations, 0) / np.sqrt(variances)
+        log_variances = np.where(used, slopes.variances, 0) / variances
+        scores = np.where(problem.data.seen.any(1)[:, None], slopes.log_likelihoods, 0)
+        places = problem.tree.places[:, problem.tree.dense]
+        gradient = np.bincount(places.ravel(), -np.add.reduceat(scores, problem.data.starts).ravel())
+        return self._quadratic(point, Slopes(means, None, log_variances if log_variances.any() else None), gradient)
+
+    def _quadratic(self, point: Point, slopes: Slopes, gradient: np.ndarray | None = None) -> Quadratic:
+        tree, innovations = self.problem.tree, self.innovations(point)
+        counted, residuals = ~np.isnan(innovations).ravel(), np.nan_to_num(innovations).ravel()
+        dense, series = np.zeros((0, len(tree.dense))), np.zeros(0, int)
+        if slopes.log_variances is not None:
+            dense = slopes.log_variances.reshape(len(residuals), -1) / 2**0.5
+            series = np.repeat(tree.data.series, innovations.shape[1])
+            residuals = np.r_[residuals, counted * (residuals**2 - 1) / 2**0.5]
+        jacobian = Jacobian.chained(tree, slopes.means, slopes.states, dense, series)
+        gradient = -jacobian.pull(residuals[:, None])[:, 0] if gradient is None else gradient
+        return Quadratic(point, gradient, jacobian, residuals, counted)
+
+    def gradient(self, point: Point) -> np.ndarray:
+        if self.is_exact and len(self.problem.tree.dense) > _MOST_FOR_FORWARD_MODE:
+            return -self.problem.reverse_gradient(point.vector, self.setting)
+        return self.expand(point).gradient
+
+    def dispersion(self, local: Quadratic, step: np.ndarray, freedom: float, probes: Callable[[], np.ndarray]) -> float:
+        """The errors' size alone. Their pattern must not count, or too stiff a curve would make itself stiffer."""
+        left = (local.residuals - local.jacobian.times(step[:, None])[:, 0])[: len(local.counted)]
+        return max(float(left @ left) / max(local.counted.sum() - freedom, 1), 1.0)
+
+    def curvature(self, point: Point) -> Curvature:
+        local = self.expand(point)
+        if not self.behaves(point):
+            return Curvature(local, self.scatter(local))
+        few = self.is_exact and len(point.vector) <= _MOST_FOR_HESSIAN
+        gradient = lambda vector: self.expand(self(vector)).gradient
+        return Curvature(local, excess=partial(hessian_excess, local, gradient, _HESSIAN_STEP) if few else None)
+
+    def behaves(self, point: Point) -> bool:
+        """Whether the innovations are not too large, patterned or heavy-tailed, at the 1% level."""
+        series = self.informative(point)
+        checks, joined = checks_of(series, 0.99), np.concatenate(series)
+        values = joined[~np.isnan(joined)]
+        kurtosis = (values**4).mean() / max(checks.mean_nis**2, 1e-300) - 3
+        return checks.mean_nis <= checks.nis_bounds[1] and checks.white and kurtosis <= 3.3 * (24 / len(values)) ** 0.5
+
+    def scatter(self, local: Quadratic) -> Callable[[np.ndarray], np.ndarray]:
+        data, innovations = self.problem.data, self.innovations(local.point)
+        colour, tails = Colour.of(data, innovations), np.nanvar(innovations**2) / 2
+
+        def covariance(directions: np.ndarray) -> np.ndarray:
+            means, *variances = local.jacobian.times(directions).reshape(-1, *innovations.shape, directions.shape[1])
+            return colour.covariance(means) + sum(tails * products(data.padded(each)) for each in variances)
+
+        return covariance
+
+
+def hessian_excess(
+    local: Quadratic, gradient: Callable[[np.ndarray], np.ndarray], step: float, directions: np.ndarray
+) -> np.ndarray:
+    """By how much the Hessian exceeds the information along the directions, from differences of the gradient."""
+    centre, changes = local.point.vector, local.jacobian.times(directions)
+    with np.errstate(all="ignore"):
+        rises = np.array([gradient(centre + step * way) - gradient(centre - step * way) for way in directions.T])
+        hessian = rises @ directions / (2 * step)
+    return (hessian + hessian.T) / 2 - changes.T @ changes

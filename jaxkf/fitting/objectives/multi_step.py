@@ -1,0 +1,182 @@
+"""The error of forecasts 1 to `horizon` rows ahead, run freely from the filter's states.
+
+The objective is the sum, over channels and distances, of the log mean squared error. Each term is weighted by half its
+share of the measurements, so the sum is on a likelihood's scale. Forecasts say little about noise levels and the first
+state, which are left to the likelihood.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from functools import cached_property, partial
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from jaxkf.fitting.data import Data
+from jaxkf.fitting.objectives.likelihood import Likelihood
+from jaxkf.fitting.objectives.objective import Curvature, Point, Quadratic, point_of
+from jaxkf.fitting.objectives.scatter import Colour, products
+from jaxkf.fitting.passes.linear_filter import on_columns
+from jaxkf.fitting.passes.linearizing import Linearized, Visits
+from jaxkf.fitting.passes.setup import Setting
+from jaxkf.fitting.problem import FitProblem
+from jaxkf.fitting.quadratic.jacobian import Jacobian
+from jaxkf.fitting.quadratic.recurrence import accumulate
+
+
+class Runs(NamedTuple):
+    """The steps of all free runs, one run after another."""
+
+    origins: np.ndarray  # (V,): the row whose filtered state the run started from
+    ahead: np.ndarray  # (V,): 1, 2, ... within each run
+
+    @staticmethod
+    def over(data: Data, horizon: int, eligible: np.ndarray | bool = True) -> "Runs":
+        """Neighbouring origins say nearly the same, so long forecasts skip some."""
+        room = np.minimum(data.lengths[data.series] - 1 - data.index, horizon)
+        steps = room * (data.index % max(1, horizon // 4) == 0) * eligible
+        origins = np.repeat(np.arange(len(steps)), steps)
+        return Runs(origins, 1 + np.arange(len(origins)) - (np.cumsum(steps) - steps)[origins])
+
+    @property
+    def rows(self) -> np.ndarray:
+        return self.origins + self.ahead
+
+    def forecast(self, problem: FitProblem, vector: np.ndarray, setting: Setting) -> Linearized:
+        visits = Visits.from_filter(problem.run(vector, setting), self.origins, self.rows, self.ahead > 1)
+        return problem.linearize(vector, setting, visits)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class MultiStep:
+    problem: FitProblem
+    setting: Setting = Setting()
+    is_exact = False
+
+    def under(self, setting: Setting) -> Self:
+        return dataclasses.replace(self, setting=setting)
+
+    @cached_property
+    def _runs(self) -> Runs:
+        return Runs.over(self.problem.data, self.problem.horizon)
+
+    @cached_property
+    def _counted(self) -> np.ndarray:
+        """(V, m): which forecasts have a measurement to meet."""
+        return self.problem.data.seen[self._runs.rows]
+
+    def _kept(self, name: str, vector: np.ndarray, compute: Callable) -> object:
+        return self.problem.remembered((name, self.problem.effective(self.setting), vector.tobytes()), compute)
+
+    def _forecasts(self, vector: np.ndarray) -> Linearized:
+        return self._kept("forecasts", vector, partial(self._runs.forecast, self.problem, vector, self.setting))  # type: ignore[return-value]
+
+    def _terms(self, vector: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """For each distance and channel: the weight, and the sum of squared errors."""
+        counts, squares = np.zeros((2, self.problem.horizon, self._counted.shape[1]))
+        np.add.at(counts, self._runs.ahead - 1, self._counted)
+        np.add.at(squares, self._runs.ahead - 1, self._forecasts(vector).error ** 2)
+        weights = counts / np.maximum(counts.sum(0), 1) * self.problem.data.seen.sum(0)
+        return weights, np.where(counts > 0, squares, 1)
+
+    def _scales(self, vector: np.ndarray) -> np.ndarray:
+        """(V, m): what turns an error into a Gauss-Newton residual."""
+        weights, squares = self._terms(vector)
+        return np.sqrt(weights / squares)[self._runs.ahead - 1] * self._counted
+
+    @np.errstate(all="ignore")
+    def __call__(self, vector: np.ndarray) -> Point:
+        run = self.problem.run(vector, self.setting)
+        if run.faults.any():
+            return Point(vector, np.inf, run)
+        weights, squares = self._terms(vector)
+        return point_of(vector, (weights * np.log(squares)).sum() / 2, run)
+
+    def _slopes(self, vector: np.ndarray) -> np.ndarray:
+        """(V m, dense columns): those of the scaled forecasts."""
+        problem, runs, model = self.problem, self._runs, self._forecasts(vector)
+        slots = {name: each[runs.rows] for name, each in problem.tree.rows.slots.items()}
+        width, opens = problem.tree.rows.width, runs.ahead == 1
+        forcing = on_columns(model.state_slopes, slots, (*model.state.shape, width))
+        filtered = problem.linear_filter(vector, self.setting).slopes(problem.tree).states
+        assert filtered is not None
+        forcing[opens] += model.transition[opens] @ filtered[runs.origins[opens]]
+        states = accumulate(np.where(opens[:, None, None], 0, model.transition), forcing)
+        slopes = model.sensor @ states + on_columns(model.sensor_slopes, slots, (*model.error.shape, width))
+        return np.where(self._counted[..., None], slopes * self._scales(vector)[..., None], 0).reshape(-1, width)
+
+    @cached_property
+    def _series(self) -> np.ndarray:
+        return np.repeat(self.problem.data.series[self._runs.rows], self._counted.shape[1])
+
+    def expand(self, point: Point) -> Quadratic:
+        @np.errstate(all="ignore")
+        def build() -> Quadratic:
+            jacobian = Jacobian.dense(self.problem.tree, self._slopes(point.vector), self._series)
+            residuals = (self._forecasts(point.vector).error * self._scales(point.vector)).ravel()
+            return Quadratic(
+                point, -jacobian.pull(residuals[:, None])[:, 0], jacobian, residuals, self._counted.ravel()
+            )
+
+        return self._kept("multi-step", point.vector, build)  # type: ignore[return-value]
+
+    def gradient(self, point: Point) -> np.ndarray:
+        return self.expand(point).gradient
+
+    def dispersion(self, local: Quadratic, step: np.ndarray, freedom: float, probes: Callable[[], np.ndarray]) -> float:
+        """Overlapping forecasts repeat each other's errors, so the objective overstates what the data say."""
+        changes = local.jacobian.times(probes())
+        actual = np.trace(self._colour(local.point).covariance(self._on_innovations(local.point, changes)).sum(0))
+        return float(np.clip(actual / max((changes**2).sum(), 1e-300), 1e-2, 1e4))
+
+    def _colour(self, point: Point) -> Colour:
+        return Colour.of(self.problem.data, Likelihood(self.problem).innovations(point))
+
+    def _on_innovations(self, point: Point, changes: np.ndarray) -> np.ndarray:
+        """Weights (N, m, k) on the standardised innovations that stand for weights (V m, k) on the residuals.
+
+        A forecast's error is the sum of the innovations since its origin, carried forward by the dynamics.
+        """
+        linear, runs = self.problem.linear_filter(point.vector, self.setting), self._runs
+        pulls = changes.reshape(*self._counted.shape, -1) * self._scales(point.vector)[..., None]
+        goes_on = np.r_[runs.ahead[1:] > 1, False][:, None, None]
+        onward = np.roll(linear.model.transition[runs.rows], -1, axis=0).mT * goes_on
+        direct = linear.sensor[runs.rows].mT @ pulls
+        later = accumulate(onward[::-1], direct[::-1])[::-1] - direct
+        unused = ~linear.whitening.any(2)
+        mixing = np.linalg.inv(linear.whitening + unused[..., None] * np.eye(unused.shape[1]))
+        weights = np.zeros((len(mixing), *pulls.shape[1:]))
+        np.add.at(weights, runs.rows, mixing[runs.rows].mT @ pulls + linear.gain[runs.rows].mT @ later)
+        return weights
+
+    def curvature(self, point: Point) -> Curvature:
+        """Each unknown takes its information from the objective that sets it. An error in either group moves the other."""
+        problem, likelihood, tree = self.problem, Likelihood(self.problem, self.setting), self.problem.tree
+        ahead, near = self.expand(point), likelihood.expand(likelihood(point.vector))
+        own, data = problem.in_forecasts[:, None], problem.data
+        innovations, colour = likelihood.innovations(point), self._colour(point)
+
+        def rows(local: Quadratic, chosen: np.ndarray) -> np.ndarray:
+            columns = np.zeros((len(chosen), len(tree.dense)))
+            columns[tree.places[:, tree.dense], np.arange(len(tree.dense))] = 1
+            return local.jacobian.times(columns * chosen)
+
+        def scatter(directions: np.ndarray) -> np.ndarray:
+            means, *variances = near.jacobian.times(directions * ~own).reshape(
+                -1, *innovations.shape, directions.shape[1]
+            )
+            weights = means + self._on_innovations(point, ahead.jacobian.times(directions * own))
+            tails = np.nanvar(innovations**2) / 2
+            return colour.covariance(weights) + sum(tails * products(data.padded(each)) for each in variances)
+
+        def excess(directions: np.ndarray) -> np.ndarray:
+            cross = lambda local, chosen: (
+                local.jacobian.times(directions * chosen).T @ local.jacobian.times(directions * ~chosen)
+            )
+            return cross(ahead, own) + cross(near, ~own)
+
+        series = np.r_[ahead.jacobian.series, near.jacobian.series]
+        jacobian = Jacobian.dense(tree, np.vstack([rows(ahead, own), rows(near, ~own)]), series)
+        gradient = np.where(problem.in_forecasts, ahead.gradient, near.gradient)
+        local = Quadratic(point, gradient, jacobian, np.r_[ahead.residuals, near.residuals], ahead.counted)
+        return Curvature(local, scatter, True, excess)

@@ -1,0 +1,76 @@
+"""Noise annealing: start with a filter that doubts its model, and trust the model more in stages.
+
+A filter that trusts a wrong oscillator loses phase and never regains it, and its likelihood then has many optima.
+"""
+
+import dataclasses
+import warnings
+from collections.abc import Callable
+
+import numpy as np
+
+from jaxkf.fitting.objectives.likelihood import Likelihood
+from jaxkf.fitting.objectives.objective import Objective, Point
+from jaxkf.fitting.optimize.minimizer import Stage, State
+from jaxkf.fitting.optimize.smoothness import first_guess, keep_stiff
+from jaxkf.fitting.passes.setup import Setting
+from jaxkf.fitting.problem import FitProblem
+
+ROUGHLY = 15.0  # a predicted gain from which one more step comes near enough
+_RUNGS = 10.0 ** -np.arange(2, 9)  # extra variance per row, over the state's own
+_WELL_PREDICTED = 1.5  # mean squared standardised innovation
+
+
+def anneal(objective: Objective, state: State, run: Callable[[Stage, State], State], steps: int, insist: bool) -> State:
+    """Move what enters the means down the rungs. Unless told to `insist`, only if the start predicts badly, and keep
+    the result only if it is better than the start."""
+    problem, start = objective.problem, state
+    plain = Likelihood(problem, Setting(rough=True))
+    free = problem.in_forecasts if problem.horizon > 1 else ~problem.only_noise
+    if not problem.is_gaussian or not free.any() or (not insist and _predicts_well(plain, state.vector)):
+        return state
+    scales = _first_scales(problem, plain(state.vector))
+    for rung in _RUNGS:
+        loose = objective.under(Setting(rough=True, extra=tuple(rung * scales**2)))
+        if (point := loose(state.vector)).value == np.inf:
+            continue
+        if state is start and state.prior.smoothed and (local := loose.expand(point)).is_finite:
+            state = state.under(first_guess(local, state.prior))
+        state = run(Stage(f"extra noise {rung:.0e}", loose, free, ROUGHLY, steps, keep_stiff, hasty=True), state)
+        point = loose(state.vector)
+        scales = _spread(point)
+        negligible = abs(point.value - objective.under(plain.setting)(state.vector).value) < 1
+        if negligible or (not insist and _predicts_well(plain, state.vector)):
+            break
+    cost = lambda vector: objective.under(plain.setting)(vector).value
+    return (
+        dataclasses.replace(state, vector=start.vector)
+        if not insist and cost(start.vector) < cost(state.vector)
+        else state
+    )
+
+
+def _predicts_well(likelihood: Likelihood, vector: np.ndarray) -> bool:
+    point = likelihood(vector)
+    with warnings.catch_warnings(action="ignore"):
+        return point.value < np.inf and np.nanmean(likelihood.innovations(point) ** 2) < _WELL_PREDICTED
+
+
+def _spread(point: Point) -> np.ndarray:
+    """How much each state varies along the filtered path, by its quartiles so that a blow-up does not count."""
+    with warnings.catch_warnings(action="ignore"):
+        low, high = np.nanpercentile(point.run.moments["mean"], [25, 75], axis=0)
+        return np.nan_to_num(high - low, posinf=0)
+
+
+def _first_scales(problem: FitProblem, point: Point) -> np.ndarray:
+    """A measured state varies as much as the data say, and a hidden one as much as the starting model does."""
+    means = point.run.moments["mean"]
+    sensor = np.abs(problem.first_sensor(point.vector, means[0]))
+    with warnings.catch_warnings(action="ignore"):
+        by_data = np.nanmin(np.where(sensor > 0, np.nanstd(problem.data.ys, axis=0)[:, None] / sensor, np.nan), 0)
+        size = np.nan_to_num(np.nanmedian(np.abs(means), axis=0), posinf=0)
+    by_model = np.maximum(_spread(point), 0.1 * size)
+    # A state that the sensor barely feels would get an absurd scale from the data.
+    capped = np.minimum(by_data, np.where(by_model > 0, 100 * by_model, np.inf))
+    return np.where(np.isfinite(by_data), capped, by_model)

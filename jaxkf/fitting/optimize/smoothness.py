@@ -1,0 +1,187 @@
+"""Choosing the curves' smoothness by marginal likelihood, on the quadratic model of the objective.
+
+A penalty row with precision w has the share e = 1 - w Var(row) of a degree of freedom, and bends by b = w row^2. The
+log marginal likelihood rises by (e - b) / 2 per unit of log w. Holding e and the row as they are gives the update of
+Wood and Fasiolo (Biometrics 73:1071, 2017), which here moves all the hyperparameters of `Smoothing` at once.
+"""
+
+import dataclasses
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxkf.fitting.objectives.objective import Objective, Quadratic
+from jaxkf.fitting.optimize.minimizer import Tuned
+from jaxkf.fitting.optimize.newton import Newton
+from jaxkf.fitting.prior import Prior
+from jaxkf.fitting.quadratic.gaussian import Gaussian
+from jaxkf.fitting.terms.term import Smoothing
+
+_SETTLED = 0.01  # gain in log marginal likelihood, for each curve
+_STRAIGHT = 0.02  # degrees of freedom, below which a curve need not get stiffer
+_INTERPOLATING = 0.9  # of all its degrees of freedom, above which it may not get softer
+_LARGEST_UPDATE = 3.0  # of any log precision
+_ROWS_PER_FREEDOM = 30  # while the search is far from the optimum
+_PROBES = 8
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Solution:
+    """The optimum of the quadratic model under one smoothness. Noise levels, being far from linear, are held."""
+
+    objective: Objective
+    local: Quadratic
+    prior: Prior
+    free: np.ndarray
+
+    @cached_property
+    def newton(self) -> Newton:
+        parameters = self.objective.problem.parameters
+        return Newton(self.local, self.prior, self.free & ~(self.objective.problem.only_noise & parameters.constant))
+
+    @cached_property
+    def gaussian(self) -> Gaussian:
+        constant, norms = self.objective.problem.parameters.constant, self.local.jacobian.norms
+        return self.newton.gaussian(constant * (self.newton.capped(1.0) + 1e-12 * norms**2))
+
+    @cached_property
+    def step(self) -> np.ndarray:
+        return -self.gaussian.solve(self.newton.gradient)
+
+    @cached_property
+    def _leverages(self) -> list[np.ndarray]:
+        variances = self.gaussian.penalty_variances(self.local.jacobian.tree)
+        return [weights * each for weights, each in zip(self.prior.weights, variances, strict=True)]
+
+    def shares(self, block: int) -> np.ndarray:
+        """e, (B, R, E)."""
+        return np.clip(1 - self._leverages[block], 1e-12, 1)
+
+    def bends(self, block: int) -> np.ndarray:
+        """b, (B, R, E)."""
+        rows = self.prior.blocks[block].times(self.local.point.vector + self.step - self.prior.start)
+        return self.prior.weights[block] * rows**2
+
+    @cached_property
+    def freedom(self) -> float:
+        """The effective number of parameters."""
+        return float(self.newton.free.sum() - sum(each.sum() for each in self._leverages))
+
+    @cached_property
+    def dispersion(self) -> float:
+        return self.objective.dispersion(self.local, self.step, self.freedom, self._probes)
+
+    def _probes(self) -> np.ndarray:
+        signs = np.random.default_rng(0).choice([-1.0, 1.0], (len(self.step), _PROBES))
+        return self.gaussian.colour(signs) * ~self.objective.problem.parameters.constant[:, None]
+
+    def under(self, prior: Prior) -> "Solution":
+        return dataclasses.replace(self, prior=prior)
+
+    def moving(self) -> dict[int, Smoothing]:
+        """The blocks whose smoothness is open to choice."""
+        is_free = lambda block: self.free[self.prior.blocks[block].term.positions].all()
+        return {block: smoothing for block, smoothing in self.prior.smoothed.items() if is_free(block)}
+
+
+def with_freedom(solution: Solution, targets: dict[int, float], passes: int) -> Solution:
+    """Scale each curve's penalty until it leaves about so many degrees of freedom."""
+    for _ in range(passes):
+        changes, worst = {}, 0.0
+        for block, smoothing in solution.moving().items():
+            shares, rho = solution.shares(block), solution.prior.rho[block]
+            odds = lambda share: np.log(share / np.maximum(1 - share, 1e-6))
+            miss = odds(shares.mean(1)) - odds(np.float64(targets[block] / shares.shape[1]))
+            # A cubic spline's freedom goes with the fourth root of the weight, until it is nearly none or all.
+            power = np.where((shares.sum(1) > 0.5) & (shares.mean(1) < 0.8), 3.0, 1.0)
+            informed = solution.local.jacobian.norms[solution.prior.blocks[block].term.grid].any(1)
+            changes[block] = rho + (informed * power * miss)[:, None] * smoothing.level[:, None]
+            worst = max(worst, np.abs(informed * miss).max())
+        if worst < 0.3:
+            break
+        solution = solution.under(solution.prior.with_rho(changes))
+    return solution
+
+
+def first_guess(local: Quadratic, prior: Prior) -> Prior:
+    """Each penalty about as strong as the data, which brings the weights into the user's units."""
+    changes = {}
+    for number, smoothing in prior.smoothed.items():
+        block, even = prior.blocks[number], np.exp(smoothing.design @ smoothing.even)
+        information = (local.jacobian.norms[block.term.grid] ** 2).mean(1)
+        strength = np.median(even * (block.penalty.matrix**2).sum(1))
+        level = np.log(np.where(information > 0, information, 1) / strength)
+        changes[number] = smoothing.even[:, None] + level[:, None] * smoothing.level[:, None]
+    return prior.with_rho(changes)
+
+
+def keep_stiff(objective: Objective, local: Quadratic, prior: Prior, free: np.ndarray) -> Tuned:
+    """Far from the optimum, a curve with much freedom would trace what the constants get wrong."""
+    rows = objective.problem.data.lengths.max()
+    sizes = {block: prior.blocks[block].shape[1] for block in prior.smoothed}
+    targets = {block: min(max(rows / _ROWS_PER_FREEDOM, 1.5), size / 3) for block, size in sizes.items()}
+    return Tuned(with_freedom(Solution(objective, local, prior, free), targets, 6).prior, True)
+
+
+class Update(NamedTuple):
+    rho: np.ndarray  # (B, h, E)
+    gain: np.ndarray  # (B, E)
+    information: np.ndarray  # (B, E, h, h): roughly that of rho
+
+
+def update(solution: Solution, block: int, dispersion: float, lean: float = 0.0) -> Update:
+    """One step. `lean` adds a prior that loses so many half units per unit of log precision."""
+    smoothing, rho = solution.prior.smoothed[block], solution.prior.rho[block]
+    assert rho is not None
+    shares, bends, start = (x.mT for x in (solution.shares(block), solution.bends(block) / dispersion, rho))
+    bends = bends + lean * shares / shares.sum(2, keepdims=True) + 1e-3 * shares
+    design, change = smoothing.design, np.zeros_like(start)
+    weighted = lambda weights: (design.T * weights[..., None, :]) @ design + smoothing.precision
+    cost = lambda rho: np.einsum("beh,hk,bek->be", rho - smoothing.mean, smoothing.precision, rho - smoothing.mean) / 2
+    for _ in range(5):
+        scaled = bends * np.exp(change @ design.T)
+        score = (shares - scaled) @ design / 2 - (start + change - smoothing.mean) @ smoothing.precision
+        change = change + np.linalg.solve(weighted(np.maximum(scaled, shares) / 2), score[..., None])[..., 0]
+        change /= np.maximum(np.abs(change @ design.T).max(2, keepdims=True) / _LARGEST_UPDATE, 1)
+    level = (shares * (change @ design.T)).sum(2) / shares.sum(2)
+    stuck = np.where(level > 0, shares.sum(2) < _STRAIGHT, shares.mean(2) > _INTERPOLATING)
+    change = change - (stuck * level)[..., None] * smoothing.level
+    logs = change @ design.T
+    gain = (shares * logs - bends * np.expm1(logs)).sum(2) / 2 + cost(start) - cost(start + change)
+    return Update((start + change).mT, np.abs(gain), weighted(shares * 3 / 8))
+
+
+def settled(solution: Solution, passes: int, lean: float = 0.0) -> tuple[Solution, bool]:
+    """Update the smoothness until that gains nothing; also whether it had nothing to gain at first."""
+    unchanged = True
+    for _ in range(passes):
+        updates = {block: update(solution, block, solution.dispersion, lean) for block in solution.moving()}
+        if all(each.gain.max() < _SETTLED for each in updates.values()):
+            break
+        solution, unchanged = solution.under(solution.prior.with_rho({n: x.rho for n, x in updates.items()})), False
+    return solution, unchanged
+
+
+def afresh(objective: Objective, local: Quadratic, prior: Prior) -> Solution:
+    """Chosen from the rough side. Coming from the stiff side, fine detail would be taken for noise and stay so."""
+    start = Solution(objective, local, first_guess(local, prior), objective.problem.set_by_objective)
+    targets = {block: prior.blocks[block].shape[1] / 2.5 for block in prior.smoothed}
+    return settled(with_freedom(start, targets, 4), 20)[0]
+
+
+def choose(objective: Objective, local: Quadratic, prior: Prior, free: np.ndarray) -> Tuned:
+    solution, unchanged = settled(Solution(objective, local, prior, free), 6)
+    return Tuned(solution.prior, unchanged, restriction(solution))
+
+
+def restriction(solution: Solution) -> np.ndarray | float:
+    """What integrating the curves out adds to the noise levels' gradient, as in restricted maximum likelihood.
+
+    Without it, noise comes out too small by the share that the curves absorb, which then frees the curves further.
+    """
+    local, count = solution.local, len(solution.local.counted)
+    if len(local.residuals) == count:
+        return 0.0
+    leverages = local.jacobian.leverages(solution.gaussian.spreads)[:count]
+    return -local.jacobian.pull(np.r_[np.zeros(count), leverages][:, None])[:, 0] / 2**0.5

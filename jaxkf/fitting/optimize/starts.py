@@ -1,0 +1,88 @@
+"""Searching from several points."""
+
+import dataclasses
+from collections.abc import Iterator
+
+import numpy as np
+
+from jaxkf.diagnostics.consistency import checks_of
+from jaxkf.fitting.objectives import likelihood_of, objective_of
+from jaxkf.fitting.optimize.minimizer import State, Status
+from jaxkf.fitting.optimize.schedule import Search
+from jaxkf.fitting.optimize.scoring import by_scoring
+from jaxkf.fitting.optimize.smoothness import Solution
+from jaxkf.fitting.problem import FitProblem
+
+SAME_OPTIMUM = 0.5  # in log-likelihood
+_MOST_UNASKED = 8
+_ENOUGH_AGREEING = 3
+_STUCK = (Status.FILTER_FAILS, Status.NOT_FINITE, Status.STALLED)
+
+
+@dataclasses.dataclass
+class Starts:
+    """The searches so far. Each is listed before it runs, so that an interrupt loses none."""
+
+    first: Search
+    rng: np.random.Generator
+    searches: list[Search] = dataclasses.field(default_factory=list)
+    criteria: list[float] = dataclasses.field(default_factory=list)
+
+    def run(self, count: int) -> None:
+        """From `count` points; from one, then from more while the best result is poor."""
+        for number, start in enumerate(self._points(count == 1)):
+            if number >= count and not (count == 1 and self._worth_another()):
+                return
+            self.searches.append(search := dataclasses.replace(self.first, state=State(start, self.first.state.prior)))
+            search.from_afar(insist=number >= count)
+            self.rate()
+
+    def rate(self) -> None:
+        self.criteria += [criterion(each.problem, each.state) for each in self.searches[len(self.criteria) :]]
+
+    @property
+    def best(self) -> Search:
+        """Of those at the best optimum, the first that converged."""
+        near = [each for each, x in zip(self.searches, self.criteria, strict=True) if x <= min(self.criteria) + 1e-3]
+        return next((each for each in near if each.state.status is Status.CONVERGED), near[0])
+
+    @property
+    def agreeing(self) -> int:
+        return int((np.array(self.criteria) < min(self.criteria) + SAME_OPTIMUM).sum())
+
+    def _points(self, twice: bool) -> Iterator[np.ndarray]:
+        """The guess, if `twice` again for annealing, then points scattered about it."""
+        problem, start = self.first.problem, self.first.state.vector
+        yield from [start] * (1 + twice)
+        sizes = np.where(problem.parameters.bounded | (start == 0), 1, np.abs(start))
+        sizes = np.minimum(sizes, np.maximum(problem.prior.precision, 1e-300) ** -0.5)
+        while True:
+            yield start + sizes * problem.parameters.spread(lambda term: self.rng.normal(size=term.shape))
+
+    def _worth_another(self) -> bool:
+        problem, state = self.best.problem, self.best.state
+        affordable = problem.is_gaussian and problem.horizon == 1 and self.first.minimizer is by_scoring
+        most = 2 if problem.parameters.curves else _MOST_UNASKED
+        if not affordable or len(self.searches) >= most or self.agreeing >= _ENOUGH_AGREEING:
+            return False
+        return state.status in _STUCK or (state.status is Status.CONVERGED and _predicts_poorly(problem, state))
+
+
+def _predicts_poorly(problem: FitProblem, state: State) -> bool:
+    """Curves leave a slight pattern of their own, so with them only a gross one counts."""
+    likelihood = likelihood_of(problem)
+    checks = checks_of(
+        likelihood.informative(likelihood(state.vector)), 1 - 1e-9 if problem.parameters.curves else 0.99
+    )
+    return checks.mean_nis > checks.nis_bounds[1] or not checks.white
+
+
+def criterion(problem: FitProblem, state: State) -> float:
+    """What searches are compared by. Each chose its own smoothness, so it pays for the freedom that it took."""
+    objective = objective_of(problem)
+    point = objective(state.vector)
+    cost = point.value + state.prior(state.vector).value
+    if not state.prior.smoothed or cost == np.inf or not (local := objective.expand(point)).is_finite:
+        return cost
+    solution = Solution(objective, local, state.prior, problem.set_by_objective)
+    return cost + solution.dispersion * solution.freedom

@@ -1,0 +1,140 @@
+"""A user's optax optimiser as the minimiser.
+
+It moves coordinates of size about 1. For constants those are the fitting scale, in units of the start. A curve's
+penalty couples its coefficients too stiffly for that, so with curves the coordinates are whitened, round by round.
+"""
+
+import dataclasses
+from collections.abc import Callable, Iterator
+from typing import TYPE_CHECKING, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxkf.fitting.objectives.density import DensityLikelihood
+from jaxkf.fitting.objectives.objective import Objective, Quadratic
+from jaxkf.fitting.optimize.minimizer import Stage, State, Status
+from jaxkf.fitting.optimize.newton import STEP_CAP, Newton
+from jaxkf.fitting.optimize.stochastic import CLOSE_ENOUGH
+
+if TYPE_CHECKING:
+    import optax
+
+_ROUND = 100  # steps between checks for convergence
+_WHITENED_ROUND = 40
+
+
+class Coordinates(NamedTuple):
+    start: np.ndarray
+    to_vector: Callable[[np.ndarray], np.ndarray]
+    pull: Callable[[np.ndarray], np.ndarray]  # a gradient, from the vector to the coordinates
+    unit: float = 1.0  # of the objective
+
+
+@dataclasses.dataclass(frozen=True)
+class WithOptax:
+    optimizer: "optax.GradientTransformation"
+
+    def __post_init__(self) -> None:
+        if not (hasattr(self.optimizer, "init") and hasattr(self.optimizer, "update")):
+            raise TypeError(f"optimizer must be an optax optimiser, such as optax.adam(0.05), not {self.optimizer!r}.")
+
+    def __call__(self, stage: Stage, state: State) -> Iterator[State]:
+        whitened, random = bool(state.prior.smoothed), stage.objective.problem.method.random
+        length, x, memory, reach, earlier = _WHITENED_ROUND if whitened else _ROUND, None, None, 1.0, np.inf
+        for done in range(0, stage.iterations + length, length):
+            if (local := _expansion(stage.objective, state.vector)) is None:
+                yield state.ended(Status.FILTER_FAILS)
+                return
+            tuned = stage.tune(local, state.prior)
+            newton, state = Newton(local, tuned.prior, stage.free, tuned.tilt), state.under(tuned.prior)
+            last = done >= stage.iterations
+            if newton.gain < (max(CLOSE_ENOUGH, stage.tolerance) if last else stage.tolerance * tuned.settled):
+                yield state.ended(Status.CONVERGED)
+                return
+            if last:
+                break
+            coordinates = _whitened(newton, reach) if whitened else _scaled(newton)
+            if whitened or x is None:
+                x, memory = coordinates.start, self.optimizer.init(jax.numpy.asarray(coordinates.start))
+            best = np.inf
+            for _ in range(min(length, stage.iterations - done)):
+                draw = dataclasses.replace(stage.objective.setting, draw=random * (1 + state.iterations))
+                evaluate = _cost(stage.objective.under(draw), newton, coordinates)
+                value, gradient = evaluate(x)
+                if not np.isfinite(value) and not whitened:
+                    yield state.ended(Status.OVERSHOT)
+                    return
+                if not np.isfinite(value):
+                    break
+                improves, best = value <= best or random or not stage.objective.is_exact, min(best, value)
+                yield (
+                    state := state.moved(
+                        coordinates.to_vector(x) if improves else state.vector, best * coordinates.unit
+                    )
+                )
+                x, memory = self._step(x, memory, value, gradient, evaluate)
+            # A small learning rate does not get through a round, and a large one overshoots.
+            slow, failed = newton.gain > earlier / 4, not np.isfinite(value) or newton.gain > 2 * earlier
+            reach, earlier = reach * (1 / 3 if failed else 2 if slow and value == best else 1), newton.gain
+        yield state.ended(Status.OUT_OF_ITERATIONS)
+
+    def _step(
+        self, x: np.ndarray, memory: "optax.OptState", value: float, gradient: np.ndarray, evaluate: Callable
+    ) -> tuple[np.ndarray, "optax.OptState"]:
+        """Eager, so that a line search can call the objective, which is a Python function."""
+        import optax
+
+        def forward(x: Array) -> tuple[Array, Array]:
+            with jax.disable_jit(False):
+                return jax.tree.map(jax.numpy.asarray, evaluate(np.asarray(x)))
+
+        value_fn = jax.custom_vjp(lambda x: forward(x)[0])
+        value_fn.defvjp(forward, lambda gradient, weight: (weight * gradient,))
+        update, as_array = optax.with_extra_args_support(self.optimizer).update, jax.numpy.asarray
+        with jax.disable_jit():
+            extras = {"value": as_array(value), "grad": as_array(gradient), "value_fn": value_fn}
+            change, memory = update(as_array(gradient), memory, as_array(x), **extras)
+        return x + np.asarray(change), memory
+
+
+def _expansion(objective: Objective, vector: np.ndarray) -> Quadratic | None:
+    if (point := objective(vector)).value == np.inf:
+        return None
+    local = objective.averaged(vector)[0] if isinstance(objective, DensityLikelihood) else objective.expand(point)
+    return local if local.is_finite else None
+
+
+def _cost(objective: Objective, newton: Newton, coordinates: Coordinates) -> Callable[[np.ndarray], tuple]:
+    def evaluate(x: np.ndarray) -> tuple[float, np.ndarray]:
+        point = objective(coordinates.to_vector(x))
+        if point.value == np.inf:
+            return np.inf, np.zeros_like(x)
+        prior = newton.prior(point.vector)
+        value = point.value + prior.value + np.sum(newton.tilt * (point.vector - newton.local.point.vector))
+        gradient = np.where(newton.free, objective.gradient(point) + prior.gradient + newton.tilt, 0)
+        return value / coordinates.unit, coordinates.pull(gradient) / coordinates.unit
+
+    return evaluate
+
+
+def _scaled(newton: Newton) -> Coordinates:
+    start, vector = newton.prior.start, newton.local.point.vector
+    scale = np.where(newton.local.jacobian.tree.parameters.bounded | (start == 0), 1, np.abs(start))
+    return Coordinates(vector / scale, lambda x: np.where(newton.free, x * scale, vector), lambda slope: slope * scale)
+
+
+def _whitened(newton: Newton, reach: float) -> Coordinates:
+    """Coordinates in which the quadratic model is round, and its optimum is about 1 / (2 reach) away."""
+    gaussian, vector = (
+        newton.gaussian(newton.capped(STEP_CAP) + 1e-9 * newton.local.jacobian.norms**2),
+        newton.local.point.vector,
+    )
+    scale = 2 * reach * max(np.abs(gaussian.whiten(newton.gradient[:, None])).max(), 1e-3)
+    return Coordinates(
+        np.zeros_like(vector),
+        lambda x: vector + scale * gaussian.colour(x[:, None])[:, 0],
+        lambda slope: scale * gaussian.whiten(slope[:, None])[:, 0],
+        scale**2,
+    )

@@ -1,0 +1,245 @@
+"""The filter over all series, and its derivatives.
+
+Rows go through the programs in blocks of one shape, with the filter's state handed from block to block. So neither the
+length nor the number of the series compiles anything anew.
+"""
+
+import dataclasses
+from collections.abc import Callable, Iterator
+from functools import cached_property, partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.sharding import Mesh
+
+from jaxkf.filters.method import first_fault
+from jaxkf.fitting.data import Data
+from jaxkf.fitting.passes.setup import Setup, Step
+from jaxkf.inference.batching import sharded_vmap
+from jaxkf.inference.driver import row_at
+from jaxkf.model.splines import Pieces
+from jaxkf.numerics.kernel import fused
+from jaxkf.numerics.tracing import merge, pick
+
+_ALONE = (1, 256)  # series and rows in a block
+_TOGETHER = (32, 64)
+
+Values = dict[str, Array]  # for each term the columns read: (L,) for a whole series, or (rows, L)
+State = list[Array]  # the leaves of a method's state
+
+
+class Errors(NamedTuple):
+    """What each row's measurement showed; see `Evidence`."""
+
+    log_likelihoods: np.ndarray  # (N,)
+    innovations: np.ndarray  # (N, m)
+    variances: np.ndarray  # (N, m)
+
+
+class Run(NamedTuple):
+    """One pass of the filter."""
+
+    errors: Errors
+    faults: np.ndarray  # (N,)
+    moments: dict[str, np.ndarray]  # the filtered `mean`; if asked for, also `cov` and the others of `Inflated`
+
+
+class Lane(NamedTuple):
+    """One series' rows in a block."""
+
+    series: Array
+    steps: Step
+
+
+class Block(NamedTuple):
+    rows: np.ndarray  # (G, R), with -1 for filling
+    lanes: Lane
+    opens: bool  # whether its series start here
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Filtering:
+    """Values and their seeds are given for each term as (S, L) if all rows read the same columns, else as (N, L)."""
+
+    data: Data
+    pieces: dict[str, Pieces]
+    mesh: Mesh | None
+    _blanks: State = dataclasses.field(default_factory=list, init=False)
+
+    @cached_property
+    def _blocks(self) -> list[Block]:
+        data, blocks = self.data, []
+        lanes, length = _ALONE if len(data.lengths) == 1 else _TOGETHER
+        longest_first = np.argsort(-data.lengths, kind="stable")
+        for first in range(0, len(data.lengths), lanes):
+            own = longest_first[first : first + lanes]
+            series, lengths = np.resize(own, lanes), np.pad(data.lengths[own], (0, lanes - len(own)))
+            for start in range(0, lengths.max(), length):
+                index = start + np.arange(length)
+                rows = np.where(index < lengths[:, None], data.starts[series, None] + index, -1)
+                block = Lane(series.astype(np.int32), Step.of(data, self.pieces, rows))  # type: ignore[arg-type]
+                blocks.append(Block(rows, block if self.mesh else jax.device_put(block), start == 0))
+        return blocks
+
+    def _each(self, values: dict[str, np.ndarray]) -> Iterator[tuple[Block, dict[str, np.ndarray]]]:
+        for block in self._blocks:
+            yield block, self._of_block(block, values)
+
+    def _of_block(self, block: Block, values: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+        series = self.data.series[block.rows[:, 0]]
+        return {name: x[block.rows if name in self.pieces else series] for name, x in values.items()}
+
+    def _blank(self, setup: Setup, values: dict[str, np.ndarray]) -> State:
+        """A stand-in for the state, which a series' first row replaces."""
+        if not self._blanks:
+            block = self._blocks[0]
+            self._blanks.extend(_blank_states(setup, self._of_block(block, values), block.lanes))
+        return self._blanks
+
+    def _joined(self, outputs: list) -> Run:
+        """The blocks' outputs in the order of the data's rows."""
+        rows = np.concatenate([block.rows.ravel() for block in self._blocks])
+        order = np.argsort(rows, kind="stable")[(rows < 0).sum() :]
+        flat = lambda x: np.asarray(x).reshape(x.shape[0] * x.shape[1], *x.shape[2:])
+        return jax.tree.map(lambda *parts: np.concatenate([flat(x) for x in parts])[order], *outputs)
+
+    def run(self, setup: Setup, values: dict[str, np.ndarray], draw: int, covariances: bool) -> Run:
+        states, outputs = self._blank(setup, values), []
+        for block, own in self._each(values):
+            states, output = _run(self.mesh, covariances, setup, draw, states, own, block.lanes)
+            outputs.append(output)
+        return self._joined(outputs)
+
+    def jacobian(
+        self, setup: Setup, values: dict[str, np.ndarray], draw: int, slots: dict[str, np.ndarray], count: int
+    ) -> Errors:
+        """The errors' derivatives, on a last axis of `count` columns. `slots` says which column each value is."""
+        states, outputs = self._blank(setup, values), []
+        tangents = [np.zeros((len(x), count, *x.shape[1:])) for x in states if _is_float(x)]
+        for block, own in self._each(values):
+            seeds = self._of_block(block, slots)
+            states, tangents, output = _push(self.mesh, count, setup, draw, states, tangents, own, seeds, block.lanes)
+            outputs.append(output)
+        return self._joined(outputs)  # type: ignore[return-value]
+
+    def gradient(
+        self, setup: Setup, values: dict[str, np.ndarray], draw: int, covariances: bool, places: dict[str, np.ndarray]
+    ) -> np.ndarray:
+        """That of the log-likelihood by reverse mode, added up at the position that `places` gives for each value."""
+        visited, states = [], self._blank(setup, values)
+        for block, own in self._each(values):
+            visited.append((block, own, states))
+            states = _run(self.mesh, covariances, setup, draw, states, own, block.lanes)[0]
+        total = np.zeros(max(x.max() for x in places.values()) + 1)
+        cotangents = [np.zeros(x.shape) for x in states if _is_float(x)]
+        for block, own, states in visited[::-1]:
+            cotangents, slopes = _pull(self.mesh, setup, draw, states, cotangents, own, block.lanes)
+            for name, positions in self._of_block(block, places).items():
+                np.add.at(total, positions, np.asarray(slopes[name]))
+        return total
+
+
+def _is_float(x: Array) -> bool:
+    return bool(jnp.issubdtype(x.dtype, jnp.floating))
+
+
+def _start(setup: Setup, free: Values, step: Step, key: Array | None) -> tuple[object, Array]:
+    progress = setup.problem(free, step, key).start(step.places[1], step.y)
+    return progress.state, progress.status.code
+
+
+def _first(values: Values, lane: Lane) -> tuple[Values, Step]:
+    return {name: x[0] if name in lane.steps.pieces else x for name, x in values.items()}, row_at(lane.steps, 0)
+
+
+@jax.jit
+def _blank_states(setup: Setup, values: Values, lanes: Lane) -> State:
+    one = lambda values, lane: _start(setup, *_first(values, lane), setup.key)[0]
+    shapes = jax.tree.leaves(jax.eval_shape(one, *row_at((values, lanes), 0)))
+    return [jnp.zeros((len(lanes.series), *x.shape), x.dtype) for x in shapes]
+
+
+def _filter(setup: Setup, draw: int, covariances: bool, state: State, values: Values, lane: Lane) -> tuple[State, Run]:
+    """One series' rows in one block."""
+    key = None if setup.key is None else jax.random.fold_in(jax.random.fold_in(setup.key, draw), lane.series)
+    fresh, refusal = _start(setup, *_first(values, lane), key)
+    opens, structure = lane.steps.index[0] == 0, jax.tree.structure(fresh)
+    state = [jnp.where(opens, new, old) for new, old in zip(jax.tree.leaves(fresh), state, strict=True)]
+    angles, kept = tuple(setup.model.dynamics.angles), ("mean", "cov", "predicted", "added")[: 4 if covariances else 1]
+
+    def use(state: State, by_row: Values, step: Step) -> tuple[State, Run]:
+        problem = setup.problem(values | by_row, step, key)
+        after, evidence = problem.step(structure.unflatten(state), *step.places, step.y)  # type: ignore[attr-defined]
+        fault = first_fault(((step.index == 0) & (refusal != 0), refusal), (evidence.fault != 0, evidence.fault))
+        moments = problem.method.summarize(after, angles)
+        return jax.tree.leaves(after), Run(Errors(*evidence[:3]), fault, {name: moments[name] for name in kept})  # type: ignore[arg-type]
+
+    rows = {name: values[name] for name in lane.steps.pieces}, lane.steps
+    scan = partial(scan_rows, use, state, rows, lane.steps.index >= 0)
+    return fused(scan) if setup.method.fuses else scan()
+
+
+def scan_rows(use: Callable, carry: object, rows: tuple, wanted: Array) -> tuple:
+    """`lax.scan` of `use(carry, *row)`, which skips the rows not wanted and gives zeros for them."""
+    use = jax.jit(use, inline=True)  # so that it is traced once
+
+    @partial(jax.checkpoint, prevent_cse=False)
+    def step(carry: object, row: tuple) -> tuple:
+        blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(use, carry, *row[1])[1])
+        return lax.cond(row[0], use, lambda same, *_: (same, blank), carry, *row[1])
+
+    return lax.scan(step, carry, (wanted, rows))
+
+
+def _over_lanes(fn: Callable, mesh: Mesh | None, *args: object) -> tuple:
+    if len(jax.tree.leaves(args)[0]) == 1:
+        return jax.tree.map(lambda x: x[None], fn(*row_at(args, 0)))
+    return sharded_vmap(fn, mesh)(*args) if mesh else lax.map(lambda own: fn(*own), args)
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def _run(mesh: Mesh | None, covariances: bool, setup: Setup, draw: int, *block: object) -> tuple[State, Run]:
+    return _over_lanes(partial(_filter, setup, draw, covariances), mesh, *block)
+
+
+def _of_floats(setup: Setup, draw: int, state: State, lane: Lane) -> tuple[Callable, State]:
+    """The pass as a function of the state's floating-point leaves and of the values; and those leaves."""
+    floats = [_is_float(x) for x in state]
+
+    def run(moving: State, values: Values) -> tuple[tuple[State, Errors], State]:
+        after, found = _filter(setup, draw, False, merge(state, floats, moving), values, lane)
+        return (pick(after, floats), found.errors), after
+
+    return run, pick(state, floats)
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def _push(mesh: Mesh | None, count: int, setup: Setup, draw: int, *block: object) -> tuple[State, State, Errors]:
+    def one(state: State, tangents: State, values: Values, slots: Values, lane: Lane) -> tuple[State, State, Errors]:
+        run, moving = _of_floats(setup, draw, state, lane)
+
+        def along(tangents: State, column: Array) -> tuple[State, State, Errors]:
+            seeds = {name: (slots[name] == column).astype(x.dtype) for name, x in values.items()}
+            _, (tangents, errors), after = jax.jvp(run, (moving, values), (tangents, seeds), has_aux=True)
+            return after, tangents, errors
+
+        return jax.vmap(along, out_axes=(None, 0, -1))(tangents, jnp.arange(count))
+
+    return _over_lanes(one, mesh, *block)
+
+
+@partial(jax.jit, static_argnums=0)
+def _pull(mesh: Mesh | None, setup: Setup, draw: int, *block: object) -> tuple[State, Values]:
+    def one(state: State, cotangents: State, values: Values, lane: Lane) -> tuple[State, Values]:
+        run, moving = _of_floats(setup, draw, state, lane)
+
+        def total(moving: State, values: Values) -> tuple[State, Array]:
+            after, errors = run(moving, values)[0]
+            return after, jnp.where(jnp.isnan(lane.steps.y).all(1), 0, errors.log_likelihoods).sum()
+
+        return jax.vjp(total, moving, values)[1]((cotangents, jnp.ones(())))
+
+    return _over_lanes(one, mesh, *block)

@@ -1,0 +1,178 @@
+"""How a filter's errors respond to small changes, with the model's Jacobians held as they are.
+
+Left out is that the unknowns also change those Jacobians, and so the gains. Following that would take every column
+through the covariance equations. The gradient without it still has mean zero at the true values, since each row's term
+is its innovation times something known before it.
+"""
+
+import dataclasses
+from collections.abc import Mapping
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxkf.fitting.data import Data
+from jaxkf.fitting.passes.filtering import Run
+from jaxkf.fitting.passes.linearizing import Linearized
+from jaxkf.fitting.quadratic.recurrence import accumulate, accumulate_covariances, congruence
+from jaxkf.fitting.quadratic.tree import Tree
+
+
+class Response(NamedTuple):
+    """To changes that stand on a last axis."""
+
+    predicted: np.ndarray  # (N, n, k): of the mean before the update
+    filtered: np.ndarray  # (N, n, k)
+    errors: np.ndarray  # (N, m, k): of the predicted measurement, standardised
+
+
+class Slopes(NamedTuple):
+    """Derivatives on the columns of `tree.rows`."""
+
+    means: np.ndarray  # (N, m, width): of each channel's prediction, over its standard deviation
+    states: np.ndarray | None  # (N, n, width): of the filtered mean
+    log_variances: np.ndarray | None  # (N, m, dense columns); None if no unknown enters a covariance
+
+
+def standardized(run: Run, seen: np.ndarray) -> np.ndarray:
+    """(N, m): the innovations over their standard deviations, NaN where missing or certain."""
+    variances = run.errors.variances
+    return run.errors.innovations / np.sqrt(np.where(seen & (variances > 0), variances, np.nan))
+
+
+def on_columns(slopes: Mapping[str, np.ndarray], slots: Mapping[str, np.ndarray], shape: tuple[int, ...]) -> np.ndarray:
+    """Add up derivatives (V, ..., L) by term into (V, ..., width), given each term's slots (V, L)."""
+    total, visits = np.zeros(shape), np.arange(shape[0])
+    for name, values in slopes.items():
+        for column in range(values.shape[-1]):
+            total[visits, ..., slots[name][:, column]] += values[..., column]
+    return total
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class LinearFilter:
+    data: Data
+    run: Run
+    model: Linearized  # at every row, from the filtered mean before it
+    continuous: bool
+
+    @cached_property
+    def sensor(self) -> np.ndarray:
+        """(N, m, n): H, with zeros for the missing channels."""
+        return np.where(self.data.seen[..., None], self.model.sensor, 0)
+
+    @cached_property
+    def whitening(self) -> np.ndarray:
+        """(N, m, m): the lower triangular W with W S W' = I, and rows of zeros for missing and certain channels."""
+        used = self.data.seen & (self.run.errors.variances > 0)
+        total = self.sensor @ self.run.moments["predicted"] @ self.sensor.mT + self.model.sensor_noise
+        total = np.where(used[:, :, None] & used[:, None], total, 0)
+        whitening, variances = np.zeros_like(total), np.einsum("kii->ki", total)
+        for channel in range(total.shape[1]):  # Gram-Schmidt, which unlike LAPACK's Cholesky copes with rank loss
+            earlier = whitening[:, :channel]
+            overlap = earlier @ total[:, :, channel, None]
+            left = variances[:, channel] - (overlap**2).sum((1, 2))
+            # Where rounding has eaten the variance, or the Jacobian misses it, the filter's own is the better one.
+            left = np.where(left > 1e-10 * variances[:, channel], left, self.run.errors.variances[:, channel])
+            row = np.eye(total.shape[1])[channel] - (overlap * earlier).sum(1)
+            whitening[:, channel] = row / np.sqrt(np.where(used[:, channel], left, np.inf))[:, None]
+        return whitening
+
+    @cached_property
+    def white_sensor(self) -> np.ndarray:
+        return self.whitening @ self.sensor
+
+    @cached_property
+    def gain(self) -> np.ndarray:
+        """(N, n, m): how standardised innovations move the mean."""
+        return self.run.moments["predicted"] @ self.white_sensor.mT
+
+    @cached_property
+    def kept(self) -> np.ndarray:
+        """(N, n, n): I - K H."""
+        return np.eye(self.gain.shape[1]) - self.gain @ self.white_sensor
+
+    @cached_property
+    def carried(self) -> np.ndarray:
+        """(N, n, n): how the filtered mean depends on the one before."""
+        return self.kept @ self.model.transition
+
+    def respond(
+        self,
+        states: np.ndarray,
+        measurements: np.ndarray,
+        updates: np.ndarray | float = 0.0,
+        restarts: np.ndarray | None = None,
+    ) -> Response:
+        """To changes in the predicted state (N, n, k), in the predicted measurement (N, m, k), and in the update.
+
+        The rows that `restarts` marks take nothing over from the row before.
+        """
+        direct = self.whitening @ np.where(self.data.seen[..., None], measurements, 0)
+        going_on = np.ones((len(states), 1, 1)) if restarts is None else ~restarts[:, None, None]
+        forcing = self.kept @ states  # the arrays are large, so the sums are made in place
+        forcing -= self.gain @ direct
+        forcing += updates
+        filtered, predicted = accumulate(self.carried * going_on, forcing), np.zeros_like(states)
+        np.matmul((self.model.transition * going_on)[1:], filtered[:-1], out=predicted[1:])
+        predicted += states
+        direct += self.white_sensor @ predicted
+        return Response(predicted, filtered, direct)
+
+    def smoothed(self, response: Response) -> np.ndarray:
+        """(N, n, k): the change in the smoothed mean, by the adjoint recursion."""
+        back = self.kept.mT @ np.roll(self.model.transition, -1, axis=0).mT
+        adjoint = accumulate(back[::-1], -(self.white_sensor.mT @ response.errors)[::-1])[::-1]
+        return response.predicted + self.run.moments["predicted"] @ adjoint
+
+    def slopes(self, tree: Tree) -> Slopes:
+        rows, (count, channels, size), dense = tree.rows, self.sensor.shape, len(tree.dense)
+        states = on_columns(self.model.state_slopes, rows.slots, (count, size, rows.width))
+        measurements = on_columns(self.model.sensor_slopes, rows.slots, (count, channels, rows.width))
+        if tree.chained:
+            states[rows.opens, :, -size:] = self.model.transition[rows.opens]
+        if not self.model.sensor_noise_slopes:
+            response = self.respond(states, measurements, restarts=rows.opens)
+            return Slopes(response.errors, response.filtered, None)
+
+        noisy = np.unique(np.concatenate([rows.slots[name].ravel() for name in self.model.sensor_noise_slopes]))
+        slots = {name: np.searchsorted(noisy, rows.slots[name]) for name in self.model.sensor_noise_slopes}
+        predicted, total = self._covariance_slopes(slots, len(noisy))
+        errors = np.nan_to_num(standardized(self.run, self.data.seen))[:, None, :, None]
+        updates, log_variances = np.zeros_like(states), np.zeros((count, channels, dense))
+        gains = predicted @ self.white_sensor[:, None].mT - self.gain[:, None] @ total
+        updates[..., noisy] = (gains @ errors)[..., 0].mT
+        log_variances[..., noisy] = np.einsum("kcii->kic", total)
+        response = self.respond(states, measurements, updates, rows.opens)
+        # Each channel is predicted from those before it too, by weights that the covariances set.
+        response.errors[..., noisy] += (np.tril(total, -1) @ errors)[..., 0].mT
+        return Slopes(response.errors, response.filtered, log_variances)
+
+    def _covariance_slopes(self, slots: Mapping[str, np.ndarray], count: int) -> tuple[np.ndarray, np.ndarray]:
+        """Of the predicted covariance (N, count, n, n), and W dS W' (N, count, m, m)."""
+        model, seen = self.model, self.data.seen
+        by_column = lambda slopes, like: np.moveaxis(on_columns(slopes, slots, (*like.shape, count)), -1, 1)
+        added = self._added_noise(by_column(model.state_noise_slopes, model.state_noise))
+        sensor_noise = by_column(model.sensor_noise_slopes, model.sensor_noise)
+        white = congruence(self.whitening, np.where((seen[:, :, None] & seen[:, None])[:, None], sensor_noise, 0))
+        filtered = accumulate_covariances(self.carried, congruence(self.kept, added) + congruence(self.gain, white))
+        predicted = congruence(model.transition, filtered[self.data.before]) + added
+        return predicted, congruence(self.white_sensor, predicted) + white
+
+    def _added_noise(self, slopes: np.ndarray) -> np.ndarray:
+        """The derivatives of the noise that a step adds, from those of the noise per unit time.
+
+        The part that scales all of it is exact. The rest goes by the trapezoid rule, scaled to the filter's variances.
+        """
+        if not self.continuous:
+            return slopes
+        source, added = self.model.state_noise, self.run.moments["added"]
+        ratio = lambda a, b: np.divide(a, b, out=np.zeros(np.broadcast_shapes(a.shape, b.shape)), where=b > 0)
+        variances = np.einsum("kii->ki", source)[:, None]
+        common = ratio(ratio(np.einsum("kcii->kci", slopes), variances).sum(2), (variances > 0).sum(2))[..., None, None]
+        both_ends = lambda covs: congruence(self.model.transition, covs) + covs
+        crude = np.einsum("kii->ki", both_ends(source[:, None])[:, 0])
+        scale = np.sqrt(ratio(np.maximum(np.einsum("kii->ki", added), 0), crude))[:, None]
+        rest = both_ends(slopes - common * source[:, None]) * scale[..., None] * scale[..., None, :]
+        return common * added[:, None] + rest

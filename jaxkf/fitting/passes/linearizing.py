@@ -1,0 +1,134 @@
+"""The model's means and their Jacobians at given states, row by row. No covariance is integrated."""
+
+import dataclasses
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxkf.filters.density import residual
+from jaxkf.fitting.data import Data
+from jaxkf.fitting.passes.filtering import Run, Values, scan_rows
+from jaxkf.fitting.passes.setup import Roles, Setup, Step
+from jaxkf.inference.driver import row_at
+from jaxkf.model.bound import Bound, initial_state
+from jaxkf.model.sensitivity import sensitivities
+from jaxkf.model.splines import Pieces
+from jaxkf.numerics import linalg
+from jaxkf.numerics.kernel import fused
+
+_ROWS = 256  # in one call, whatever the data's length
+
+
+class Linearized(NamedTuple):
+    """At each visit to a row. Derivatives in the unknowns are by term, on a last axis over the columns read."""
+
+    state: np.ndarray  # (n,): the dynamics' mean; at a first row, the initial mean
+    transition: np.ndarray  # (n, n); zero at a first row
+    state_slopes: dict[str, np.ndarray]  # (n, L)
+    error: np.ndarray  # (m,): the measurement minus its mean, 0 where missing
+    sensor: np.ndarray  # (m, n)
+    sensor_slopes: dict[str, np.ndarray]  # (m, L)
+    sensor_noise: np.ndarray  # (m, m)
+    sensor_noise_slopes: dict[str, np.ndarray]  # (m, m, L)
+    state_noise: np.ndarray  # (n, n), per unit time for an ODE; at a first row, the initial covariance
+    state_noise_slopes: dict[str, np.ndarray]  # (n, n, L)
+
+
+class Visits(NamedTuple):
+    """Steps of the model, each from the row before `rows` into it."""
+
+    rows: np.ndarray  # (V,)
+    states: np.ndarray  # (V, n): where each starts
+    spreads: np.ndarray  # (V, n): how uncertain that is, which tells an ODE solver how accurate to be
+    continues: np.ndarray  # (V,): start where the visit before ended instead
+    shifts: np.ndarray  # (V, n): added to the state before it is measured
+
+    @staticmethod
+    def from_filter(run: Run, origins: np.ndarray, rows: np.ndarray, continues: np.ndarray | None = None) -> "Visits":
+        """Starting from the filtered states at `origins`."""
+        states = run.moments["mean"][origins]
+        variances = np.einsum("kii->ki", run.moments["cov"])[origins] if "cov" in run.moments else 0 * states
+        continues = np.zeros(len(rows), bool) if continues is None else continues
+        return Visits(rows, states, np.sqrt(np.abs(variances)), continues, np.zeros_like(states))
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Linearizing:
+    data: Data
+    pieces: dict[str, Pieces]
+    roles: Roles
+    noisy: frozenset[str]  # the terms whose effect on the covariances is wanted
+    _steps: dict[bytes, Step] = dataclasses.field(default_factory=dict, init=False)
+
+    def __call__(self, setup: Setup, values: dict[str, np.ndarray], visits: Visits) -> Linearized:
+        """`values` are as for `Filtering`."""
+        count, outputs, state = len(visits.rows), [], jax.device_put(np.zeros(self.roles.states))
+        for first in range(0, count, _ROWS):
+            chosen = np.minimum(first + np.arange(_ROWS), count - 1)
+            rows = np.where(first + np.arange(_ROWS) < count, visits.rows[chosen], -1)
+            if (key := rows.tobytes()) not in self._steps:
+                self._steps[key] = jax.device_put(Step.of(self.data, self.pieces, rows))
+            own = {name: x[rows if name in self.pieces else self.data.series[rows]] for name, x in values.items()}
+            block = own, self._steps[key], row_at(visits, chosen)
+            state, output = _linearize(self.noisy, self.roles, setup, state, block)
+            outputs.append(output)
+        return jax.tree.map(lambda *parts: np.concatenate([np.asarray(x) for x in parts])[:count], *outputs)
+
+
+@partial(jax.jit, static_argnums=0)
+def _linearize(
+    noisy: frozenset[str], roles: Roles, setup: Setup, state: Array, rows: tuple
+) -> tuple[Array, Linearized]:
+    def visit(latest: Array, free: Values, step: Step, plan: Visits) -> tuple:
+        (before, here), start = step.places, jnp.where(plan.continues, latest, plan.states)
+
+        def expand(fn: Callable, x: Array, names: frozenset[str]) -> tuple[Array, Array, Values]:
+            """fn(problem, x), and its derivatives in x and in the named terms."""
+            both = lambda x, moved: (fn(setup.problem(free | moved, step), x),) * 2
+            slopes, value = jax.jacfwd(both, (0, 1), has_aux=True)(x, {name: free[name] for name in names})
+            return value, *slopes
+
+        def noise(fn: Callable) -> tuple[Array, Values]:
+            """fn(problem) as a matrix, and its derivatives."""
+            both = lambda moved: (linalg.dense(fn(setup.problem(free | moved, step))),) * 2
+            if not noisy:
+                return both({})[0], {}
+            return jax.jacfwd(both, has_aux=True)({name: free[name] for name in noisy})[::-1]
+
+        initial = lambda problem: initial_state(problem.model, problem.params, here.time, start.dtype)
+        row = lambda problem: problem.row(before, here, step.y)
+        unread = {name: jnp.zeros((len(start), len(free[name]))) for name in roles.dynamics | roles.initial}
+
+        def begin() -> tuple:
+            x, transition, slopes = expand(lambda problem, x: initial(problem)[0], start, roles.initial)
+            return x, transition, unread | slopes, *noise(lambda problem: initial(problem)[1])
+
+        def advance() -> tuple:
+            names = sorted(roles.dynamics)
+            cuts = np.cumsum([0, *(len(free[name]) for name in names)])
+            split = lambda joined: dict(zip(names, jnp.split(joined, cuts, -1)[1:], strict=False))
+            dynamics = lambda unknowns: row(setup.problem(free | split(unknowns), step)).dynamics
+            unknowns = jnp.concatenate([start[:0], *(free[name] for name in names)])
+            x, slopes = sensitivities(dynamics, start, unknowns, jnp.asarray(plan.spreads))
+            drift = lambda problem: Bound(problem.model.dynamics, problem.params, before.time, before.input)
+            state_noise = noise(lambda problem: drift(problem).mean_and_noise(start)[1])
+            return x, slopes[:, : len(x)], unread | split(slopes[:, len(x) :]), *state_noise
+
+        x, transition, slopes, *state_noise = lax.cond(step.index == 0, begin, advance)
+        mean, *sensor = expand(lambda problem, x: row(problem).observation.mean(x), x + plan.shifts, roles.sensor)
+        sensor_noise = noise(lambda problem: row(problem).observation.mean_and_noise(x)[1])
+        error = residual(step.y, mean, tuple(setup.model.observation.angles))
+        return x, Linearized(x, transition, slopes, error, *sensor, *sensor_noise, *state_noise)  # type: ignore[arg-type]
+
+    return fused(partial(scan_rows, visit, state, rows, rows[1].index >= 0))
+
+
+@jax.jit
+def sensor_at(setup: Setup, free: Values, step: Step, state: Array) -> Array:
+    """(m, n): the observation's Jacobian alone, which compiles far sooner than all of them."""
+    return jax.jacfwd(setup.problem(free, step).row(*step.places, step.y).observation.mean)(state)

@@ -1,0 +1,112 @@
+"""What the compiled programs of a fit take, and what can be learnt about a model before they run."""
+
+import dataclasses
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxkf.filters.density import is_linear
+from jaxkf.filters.ekf import EKF
+from jaxkf.filters.method import Method
+from jaxkf.fitting.data import Data, Inputs
+from jaxkf.fitting.terms.term import Reader
+from jaxkf.inference.problem import Place, Problem, check_channels
+from jaxkf.model.bound import Bound, initial_state
+from jaxkf.model.clock import Time
+from jaxkf.model.curves import cast_floats
+from jaxkf.model.pieces import Model
+from jaxkf.model.splines import Pieces
+from jaxkf.numerics.node import Node, static
+from jaxkf.numerics.tracing import used_arguments
+
+
+class Step(NamedTuple):
+    """One row as the programs read it, or many along leading axes."""
+
+    index: Array  # type: ignore[assignment]  # within its series; -1 marks filling, which is skipped
+    y: Array
+    times: tuple[Array, Array]  # of the row before and of this one
+    inputs: tuple[Inputs, Inputs]
+    pieces: dict[str, Pieces]  # of each curve
+
+    @staticmethod
+    def of(data: Data, pieces: dict[str, Pieces], rows: np.ndarray) -> "Step":
+        """These rows of the data; -1 is filling."""
+        take = lambda tree, rows: jax.tree.map(lambda x: x[rows], tree)
+        both = lambda tree: (take(tree, data.before[rows]), take(tree, rows))
+        index = np.where(rows < 0, -1, data.index[rows]).astype(np.int32)
+        return Step(index, data.ys[rows], both(data.times), both(data.inputs), take(pieces, rows))  # type: ignore[arg-type]
+
+    @property
+    def places(self) -> tuple[Place, Place]:
+        """Where the row before stands, and this one."""
+        inputs = cast_floats(self.inputs, self.y.dtype)
+        return Place(self.index - 1, Time(self.times[0]), inputs[0]), Place(self.index, Time(self.times[1]), inputs[1])
+
+
+class Setup(Node):
+    """All that a row's errors depend on, besides the unknowns and the data."""
+
+    model: Model
+    fixed: dict
+    readers: dict[str, Reader]
+    method: Method
+    key: Array | None
+
+    def problem(self, free: dict[str, Array], step: Step, key: Array | None = None) -> Problem:
+        """For one row, from the values of the columns that it reads."""
+        estimated = {name: read(free[name], step.pieces.get(name)) for name, read in self.readers.items()}
+        return Problem.of(self.model, self.fixed | estimated, self.method, key, step.y.dtype, timed=False)
+
+
+class Roles(Node):
+    """Which parts of the model read which unknowns."""
+
+    dynamics: frozenset[str] = static()
+    sensor: frozenset[str] = static()
+    initial: frozenset[str] = static()  # its mean
+    noise: frozenset[str] = static()  # any covariance
+    states: int = static()
+    linear: bool = static()
+
+    @property
+    def means(self) -> frozenset[str]:
+        return self.dynamics | self.sensor | self.initial
+
+
+def roles_of(model: Model, fixed: dict, starts: dict[str, np.ndarray], data: Data) -> Roles:
+    """JAX keeps the trace, so a second fit of the model pays nothing for it."""
+    return jax.eval_shape(_roles, model, fixed, starts, Step.of(data, {}, np.array(0)))
+
+
+@jax.jit
+def _roles(model: Model, fixed: dict, starts: dict[str, Array], step: Step) -> Roles:
+    problem, (_, here) = Problem.of(model, fixed | starts, EKF(), None, step.y.dtype), step.places
+    x = initial_state(problem.model, problem.params, here.time, step.y.dtype)[0]
+    row = problem.row(here, here, step.y)
+    check_channels(row, x)
+
+    def outputs(part: str, x: Array, *values: Array) -> list[Array]:
+        params = problem.params | dict(zip(starts, values, strict=True))
+        drift, sensor = (Bound(piece, params, here.time, here.input) for piece in pieces)
+        mean, cov = initial_state(problem.model, params, here.time, x.dtype)
+        means = {"dynamics": [drift.mean(x)], "sensor": [sensor.mean(x)], "initial": [mean]}
+        return means.get(part) or [drift.mean_and_noise(x)[1], sensor.mean_and_noise(x)[1], cov]
+
+    pieces, found = (problem.model.dynamics, problem.model.observation), {}
+    for part in ("dynamics", "sensor", "initial", "noise"):
+        used = used_arguments(partial(outputs, part), x, *starts.values())[1:]
+        found[part] = frozenset(name for name, flag in zip(starts, used, strict=True) if flag)
+    return Roles(**found, states=len(x), linear=is_linear(row.dynamics, x) and is_linear(row.observation, x))
+
+
+@dataclasses.dataclass(frozen=True)
+class Setting:
+    """How one stage of a search runs the filter."""
+
+    rough: bool = False  # solve an ODE coarsely, which is enough until the last steps
+    extra: tuple[float, ...] | None = None  # (n,) variances added at each row
+    draw: int = 0  # which random numbers a random method gets

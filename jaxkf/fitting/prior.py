@@ -1,0 +1,167 @@
+"""The negative log prior: normal priors, the curves' penalties, and the user's own densities."""
+
+import dataclasses
+from collections.abc import Callable, Mapping
+from functools import cached_property, partial
+from typing import TYPE_CHECKING, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxkf.fitting.parameters import Parameters
+from jaxkf.fitting.terms.term import Penalty, Smoothing, Term, Unknown
+from jaxkf.model.bounds import Bounds
+
+if TYPE_CHECKING:
+    from scipy.sparse import sparray
+
+
+class Block(NamedTuple):
+    """One penalty on one term. Its values have the shape (B, R, E): series, rows and entries."""
+
+    term: Term
+    penalty: Penalty
+    transposed: "sparray"  # of its matrix, which SciPy is slow to make
+
+    @staticmethod
+    def of(term: Term, penalty: Penalty) -> "Block":
+        return Block(term, penalty, penalty.matrix.T)
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        series, _, entries = self.term.grid.shape
+        return series, self.penalty.matrix.shape[0], entries
+
+    def times(self, vector: np.ndarray) -> np.ndarray:
+        """The rows' values for a vector (size, ...), as (B, R, E, ...)."""
+        return _along_second_axis(self.penalty.matrix, vector[self.term.grid])
+
+    def pull(self, values: np.ndarray, total: np.ndarray) -> None:
+        """Add the transpose of `times` into `total`."""
+        total[self.term.grid] += _along_second_axis(self.transposed, values)
+
+
+class Density(NamedTuple):
+    """A user's log-density on a constant."""
+
+    term: Term
+    log_prior: Callable[[Array], Array]
+
+
+class Expansion(NamedTuple):
+    """The prior at one vector."""
+
+    value: float
+    gradient: np.ndarray
+    roots: tuple[np.ndarray, ...]  # for each density (B, E, E), whose products root' root are its curvature
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Prior:
+    """`rho` holds, for each block with a `Smoothing`, its hyperparameters (B, h, E); None for the other blocks."""
+
+    start: np.ndarray
+    blocks: tuple[Block, ...]
+    densities: tuple[Density, ...]
+    rho: tuple[np.ndarray | None, ...]
+
+    @staticmethod
+    def of(parameters: Parameters, unknowns: Mapping[str, Unknown]) -> "Prior":
+        from scipy.sparse import csr_array
+
+        blocks, densities = [], []
+        for term in parameters.terms:
+            unknown, count = unknowns[term.name], len(term.positions)
+            blocks += [Block.of(term, penalty) for penalty in term.penalties()]
+            if (precision := unknown.checked(term.name).precision).any():
+                average = csr_array(np.full((1, count), 1 / count))
+                blocks.append(Block.of(term, Penalty(average, precision.ravel(), spans_time=True)))
+            if log_prior := unknown.log_density():
+                densities.append(Density(term, log_prior))
+        rho = [
+            np.zeros_like(block.term.grid[:, :1], float) + smoothing.even[:, None]
+            if isinstance(smoothing := block.penalty.precision, Smoothing)
+            else None
+            for block in blocks
+        ]
+        start = parameters.spread(lambda term: unknowns[term.name].checked(term.name).start)
+        return Prior(start, tuple(blocks), tuple(densities), tuple(rho))
+
+    @cached_property
+    def smoothed(self) -> dict[int, Smoothing]:
+        """The blocks whose precisions are chosen from the data, by number."""
+        precisions = enumerate(block.penalty.precision for block in self.blocks)
+        return {number: each for number, each in precisions if isinstance(each, Smoothing)}
+
+    @cached_property
+    def weights(self) -> tuple[np.ndarray, ...]:
+        """For each block, its rows' precisions (B, R, E)."""
+        return tuple(
+            np.exp(self.smoothed[number].design @ rho)
+            if rho is not None
+            else np.broadcast_to(block.penalty.precision, block.shape)
+            for number, (block, rho) in enumerate(zip(self.blocks, self.rho, strict=True))
+        )
+
+    @cached_property
+    def precision(self) -> np.ndarray:
+        """For each position, that of the normal prior on its constant or on its curve's level; 0 for none."""
+        found = np.zeros(len(self.start))
+        for block, rho in zip(self.blocks, self.rho, strict=True):
+            if rho is None:
+                found[block.term.grid] = block.penalty.precision
+        return found
+
+    def with_rho(self, changes: Mapping[int, np.ndarray]) -> "Prior":
+        return dataclasses.replace(self, rho=tuple(changes.get(number, old) for number, old in enumerate(self.rho)))
+
+    def with_weights(self, weights: list[np.ndarray], *, densities: bool = True) -> "Prior":
+        """The same rows with other precisions, as when some are switched off."""
+        changed = dataclasses.replace(self, densities=self.densities if densities else ())
+        vars(changed)["weights"] = tuple(weights)
+        return changed
+
+    def only_smoothness(self) -> "Prior":
+        """Without what the user said about the values."""
+        weights = [each * (number in self.smoothed) for number, each in enumerate(self.weights)]
+        return self.with_weights(weights, densities=False)
+
+    def __call__(self, vector: np.ndarray) -> Expansion:
+        value, gradient, roots = 0.0, np.zeros_like(vector), []
+        for block, weights in zip(self.blocks, self.weights, strict=True):
+            rows = block.times(vector - self.start)
+            value += (weights * rows**2).sum() / 2
+            block.pull(weights * rows, gradient)
+        for term, log_prior in self.densities:
+            cost, slope, hessian = jax.device_get(_expand(log_prior, term.bounds, vector[term.positions[0]]))
+            value += cost if np.isfinite(cost) else np.inf
+            gradient[term.positions[0]] += slope
+            sizes, directions = np.linalg.eigh(np.nan_to_num(hessian))
+            roots.append(np.sqrt(np.maximum(sizes, 0))[..., None] * directions.mT)
+        return Expansion(float(value), gradient, tuple(roots))
+
+    def curvature_times(self, at: Expansion, directions: np.ndarray) -> np.ndarray:
+        """The prior's curvature times directions (size, k)."""
+        total = np.zeros_like(directions)
+        for block, weights in zip(self.blocks, self.weights, strict=True):
+            block.pull(weights[..., None] * block.times(directions), total)
+        for (term, _), root in zip(self.densities, at.roots, strict=False):
+            total[term.grid[:, 0]] += root.mT @ root @ directions[term.grid[:, 0]]
+        return total
+
+
+def _along_second_axis(matrix: "sparray", values: np.ndarray) -> np.ndarray:
+    moved = values.swapaxes(0, 1)
+    result = matrix @ moved.reshape(len(moved), -1)
+    return result.reshape(len(result), *moved.shape[1:]).swapaxes(0, 1)
+
+
+@partial(jax.jit, static_argnums=0)
+def _expand(log_prior: Callable[[Array], Array], bounds: Bounds, free: Array) -> tuple[Array, Array, Array]:
+    """The cost, its gradient, and its Hessian within each series (B, E, E)."""
+    cost = lambda free: -jnp.sum(log_prior(bounds.constrain(free)))
+    entries = bounds.lower.size
+    moved = lambda step: jax.grad(cost)(free + step.reshape(bounds.lower.shape)).reshape(-1, entries)
+    return *jax.value_and_grad(cost)(free), jax.jacfwd(moved)(jnp.zeros(entries))

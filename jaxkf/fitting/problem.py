@@ -1,0 +1,233 @@
+"""A model, its unknowns and its data, laid out for fitting. Use it with float64 enabled."""
+
+import dataclasses
+from collections import OrderedDict
+from collections.abc import Callable, Hashable, Mapping
+from functools import cached_property
+from typing import TypeVar
+
+import jax
+import numpy as np
+from jax import Array
+from jax.sharding import Mesh
+
+from jaxkf.filters.gaussian import GaussianFilter
+from jaxkf.filters.method import Method
+from jaxkf.fitting.data import Data
+from jaxkf.fitting.parameters import Parameters
+from jaxkf.fitting.passes.filtering import Errors, Filtering, Run
+from jaxkf.fitting.passes.inflated import Inflated
+from jaxkf.fitting.passes.linear_filter import LinearFilter
+from jaxkf.fitting.passes.linearizing import Linearized, Linearizing, Visits, sensor_at
+from jaxkf.fitting.passes.setup import Roles, Setting, Setup, Step, roles_of
+from jaxkf.fitting.prior import Prior
+from jaxkf.fitting.quadratic.tree import Tree
+from jaxkf.fitting.terms.term import Detail, Unknown, Window
+from jaxkf.model.covariance import examined
+from jaxkf.model.curves import as_params
+from jaxkf.model.pieces import ODE, Model
+
+MOST_DENSE = 5000  # unknowns that act on all the rows of a series
+_SMALL = 30  # states up to which every pass keeps its covariances, in case they are needed
+_REMEMBERED = 8  # results of passes
+_ROUGH_TOLERANCE = 1e-4
+
+Result = TypeVar("Result")
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class FitProblem:
+    model: Model
+    params: dict
+    data: Data
+    method: Method
+    key: Array | None
+    horizon: int
+    mesh: Mesh | None
+    details: Mapping[str, Detail] = dataclasses.field(default_factory=dict)  # where they differ from the first choice
+    layout: Parameters | None = None  # in place of one for these data
+    widths: Mapping[str, int] = dataclasses.field(default_factory=dict)  # of windows that are already compiled for
+    _memory: OrderedDict = dataclasses.field(default_factory=OrderedDict, init=False)
+
+    def changed(self, **changes: object) -> "FitProblem":
+        """A variant that reuses the compiled programs where it can."""
+        widths = {name: window.columns.shape[-1] for name, window in self.windows.items()}
+        return dataclasses.replace(self, widths=widths, **changes)  # type: ignore[arg-type]
+
+    @cached_property
+    def unknowns(self) -> dict[str, Unknown]:
+        found = {name: value for name, value in self.params.items() if isinstance(value, Unknown)}
+        if not found:
+            raise ValueError(
+                "params has nothing to estimate. Wrap a value in jaxkf.Free(start) or jaxkf.Varying(start)."
+            )
+        return found
+
+    @cached_property
+    def fixed(self) -> dict:
+        return as_params({name: value for name, value in self.params.items() if name not in self.unknowns})
+
+    @cached_property
+    def roles(self) -> Roles:
+        starts = {name: unknown.checked(name).start for name, unknown in self.unknowns.items()}
+        return roles_of(self._examined, self.fixed, starts, self.data)
+
+    @property
+    def is_gaussian(self) -> bool:
+        return isinstance(self.method, GaussianFilter)
+
+    def detail(self, name: str) -> Detail:
+        """A curve can join the chain if one series owns it and it acts through the means, one row at a time."""
+        inside_noise = name in self.roles.noise and (
+            self.model.dynamics.noise_size or self.model.observation.noise_size
+        )
+        owned = self.unknowns[name].per_series or len(self.data.lengths) == 1
+        chained = owned and self.is_gaussian and self.horizon == 1 and name in self.roles.means and not inside_noise
+        return self.details.get(name, Detail(chained, self.horizon))
+
+    @cached_property
+    def parameters(self) -> Parameters:
+        details = {name: self.detail(name) for name in self.unknowns}
+        return self.layout or Parameters.lay_out(self.unknowns, self.data, details)
+
+    @cached_property
+    def prior(self) -> Prior:
+        """With a smoothness that is yet to be chosen."""
+        return Prior.of(self.parameters, self.unknowns)
+
+    @cached_property
+    def windows(self) -> dict[str, Window]:
+        return {term.name: term.window(self.data, self.widths.get(term.name, 0)) for term in self.parameters.terms}
+
+    @cached_property
+    def chained(self) -> frozenset[str]:
+        return frozenset(term.name for term in self.parameters.curves if self.detail(term.name).chained)
+
+    @cached_property
+    def tree(self) -> Tree:
+        tree = Tree(self.parameters, self.prior, self.data, self.windows, self.chained, self.roles.states)
+        if len(tree.dense) > MOST_DENSE:
+            raise ValueError(
+                f"{len(tree.dense):,} unknowns are over fit's limit of {MOST_DENSE:,}. Use optax on log_likelihood."
+            )
+        return tree
+
+    @cached_property
+    def only_noise(self) -> np.ndarray:
+        """Which positions enter covariances and no mean."""
+        return self.parameters.spread(lambda term: term.name in self.roles.noise - self.roles.means)
+
+    @cached_property
+    def in_forecasts(self) -> np.ndarray:
+        """Which positions enter the model's functions, and not only its noise or its initial state."""
+        return self.parameters.spread(lambda term: term.name in self.roles.dynamics | self.roles.sensor)
+
+    @property
+    def set_by_objective(self) -> np.ndarray:
+        """Forecasts leave the noise and the first state to the likelihood."""
+        return self.in_forecasts | (self.horizon == 1)
+
+    @cached_property
+    def positions_read(self) -> dict[str, np.ndarray]:
+        """For each term, the positions that each series (S, L) or each row (N, L) reads."""
+        found = {}
+        for term in self.parameters.terms:
+            own, columns = term.grid.reshape(len(term.grid), -1), self.windows[term.name].columns
+            series = self.data.series if columns.ndim == 2 else np.arange(len(self.data.lengths))
+            found[term.name] = own[series[:, None] * term.per_series, columns]
+        return found
+
+    @cached_property
+    def keeps_covariances(self) -> bool:
+        return self.is_gaussian and (self.roles.states <= _SMALL or self.horizon > 1 or bool(self.parameters.curves))
+
+    def run(self, vector: np.ndarray, setting: Setting) -> Run:
+        """The filter's pass."""
+        run = lambda: self._filtering.run(*self._arguments(vector, setting), self.keeps_covariances)
+        return self.remembered(("run", self.effective(setting), vector.tobytes()), run)
+
+    def error_slopes(self, vector: np.ndarray, setting: Setting) -> Errors:
+        """The exact derivatives of the filter's errors in the dense columns."""
+        slots = {name: x if name in self._pieces else x[self.data.starts] for name, x in self.tree.rows.slots.items()}
+        return self._filtering.jacobian(*self._arguments(vector, setting), slots, len(self.tree.dense))
+
+    def reverse_gradient(self, vector: np.ndarray, setting: Setting) -> np.ndarray:
+        """That of the log-likelihood, at a cost that does not grow with the number of unknowns."""
+        arguments = *self._arguments(vector, setting), self.keeps_covariances, self.positions_read
+        found = self._filtering.gradient(*arguments)
+        return np.pad(found, (0, len(vector) - len(found)))
+
+    def linearize(self, vector: np.ndarray, setting: Setting, visits: Visits) -> Linearized:
+        setup, values, _ = self._arguments(vector, Setting(setting.rough))
+        return self._linearizing(setup, values, visits)
+
+    def first_sensor(self, vector: np.ndarray, state: np.ndarray) -> np.ndarray:
+        """(m, n): the observation's Jacobian at the first row."""
+        setup, values, _ = self._arguments(vector, Setting())
+        first = {name: x[0] for name, x in values.items()}
+        return np.asarray(sensor_at(setup, first, Step.of(self.data, self._pieces, np.array(0)), state))
+
+    def linear_filter(self, vector: np.ndarray, setting: Setting) -> LinearFilter:
+        def build() -> LinearFilter:
+            run = self._filtering.run(*self._arguments(vector, setting), True) if lacking else self.run(vector, setting)
+            # Only Jacobians are read, for which a coarse solution is enough.
+            visits = Visits.from_filter(run, self.data.before, np.arange(len(self.data.ys)))
+            model = self.linearize(vector, Setting(rough=True), visits)
+            return LinearFilter(self.data, run, model, isinstance(self.model.dynamics, ODE))
+
+        lacking = not self.keeps_covariances
+        return self.remembered(("linear", self.effective(setting), vector.tobytes()), build)
+
+    def remembered(self, key: Hashable, compute: Callable[[], Result]) -> Result:
+        """One stage often starts where another ended, so the latest results are kept."""
+        if key not in self._memory:
+            self._memory[key] = compute()
+            if len(self._memory) > _REMEMBERED:
+                self._memory.popitem(last=False)
+        self._memory.move_to_end(key)
+        return self._memory[key]
+
+    @cached_property
+    def can_be_rough(self) -> bool:
+        ode = self.model.dynamics
+        return isinstance(ode, ODE) and ode.solver not in ("euler", "rk4", "exact") and ode.tolerance < _ROUGH_TOLERANCE
+
+    def effective(self, setting: Setting) -> Setting:
+        return dataclasses.replace(setting, rough=setting.rough and self.can_be_rough)
+
+    @cached_property
+    def _examined(self) -> Model:
+        return examined(self.model)
+
+    @cached_property
+    def _pieces(self) -> dict:
+        return {name: window.pieces for name, window in self.windows.items() if window.pieces is not None}
+
+    @cached_property
+    def _filtering(self) -> Filtering:
+        return Filtering(self.data, self._pieces, self.mesh)
+
+    @cached_property
+    def _linearizing(self) -> Linearizing:
+        return Linearizing(self.data, self._pieces, self.roles, self.roles.noise - self.chained)
+
+    @cached_property
+    def _setup(self) -> Setup:
+        readers = {term.name: term.reader() for term in self.parameters.terms}
+        method = self.method
+        if isinstance(method, GaussianFilter):
+            method = Inflated(method, np.zeros(self.roles.states))  # type: ignore[arg-type]
+        setup = Setup(self._examined, self.fixed, readers, method, self.key)
+        return setup if self.mesh else jax.device_put(setup)
+
+    def _arguments(self, vector: np.ndarray, setting: Setting) -> tuple[Setup, dict[str, np.ndarray], int]:
+        setup, ode = self._setup, self.model.dynamics
+        if setting.extra is not None:
+            setup = setup._replace(method=setup.method._replace(extra=np.array(setting.extra)))
+        if isinstance(ode, ODE):
+            tolerance = float(ode.tolerance)
+            tolerance = min(1000 * tolerance, _ROUGH_TOLERANCE) if self.effective(setting).rough else tolerance
+            setup = setup._replace(
+                model=setup.model._replace(dynamics=setup.model.dynamics._replace(tolerance=tolerance))
+            )
+        return setup, {name: vector[positions] for name, positions in self.positions_read.items()}, setting.draw

@@ -1,0 +1,1 @@
+"""Least squares in time that is linear in the rows, the series and the curves' detail."""

@@ -1,0 +1,44 @@
+"""Saved fits: a NumPy .npz archive of arrays, and a JSON tree that refers to them. Each format has a file of its own."""
+
+import json
+import os
+import uuid
+import zipfile
+import zlib
+from pathlib import Path
+
+import numpy as np
+
+from jaxkf.fitting.findings import Findings
+from jaxkf.fitting.storage import format1, format2
+
+FORMAT_VERSION = 2
+_READERS = {1: format1.read, 2: format2.read}
+
+
+def write(path: str | os.PathLike, findings: Findings) -> None:
+    """Write the newest format, replacing an existing file only with a complete one."""
+    arrays: dict[str, np.ndarray] = {}
+    tree = {"format": "jaxkf fit", "format_version": FORMAT_VERSION, "fit": format2.write(findings, arrays)}
+    path = Path(path)
+    draft = path.with_name(f".{path.name}.{uuid.uuid4().hex}")
+    try:
+        with open(draft, "xb") as file:
+            np.savez_compressed(file, tree=np.frombuffer(json.dumps(tree).encode(), np.uint8), **arrays)  # type: ignore[arg-type]
+            file.flush()
+            os.fsync(file.fileno())
+        os.replace(draft, path)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def read(path: str | os.PathLike) -> Findings:
+    with open(path, "rb") as file:
+        try:
+            arrays = np.load(file, allow_pickle=False)
+            tree = json.loads(arrays["tree"].tobytes())
+            if (version := tree["format_version"]) in _READERS:
+                return _READERS[version](tree["fit"], arrays)
+        except (ValueError, LookupError, TypeError, EOFError, OSError, zipfile.BadZipFile, zlib.error):
+            raise ValueError(f"{path} is not a saved jaxkf fit, or it is damaged.") from None
+    raise ValueError(f"{path} has format version {version}; this jaxkf reads up to {FORMAT_VERSION}. Upgrade jaxkf.")

@@ -1,0 +1,102 @@
+"""Format 2. Every name in a file is spelt out here, so that the classes behind them are free to change."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from jaxkf.diagnostics.consistency import Checks
+from jaxkf.fitting.findings import Findings
+from jaxkf.fitting.parameters import Parameters
+from jaxkf.fitting.quadratic.gaussian import Conditional, Gaussian
+from jaxkf.fitting.storage.values import Json, decode, encode
+from jaxkf.fitting.terms.constant import Constant
+from jaxkf.fitting.terms.curve import Spline
+from jaxkf.fitting.terms.term import Moments, Term
+from jaxkf.fitting.uncertainty.estimates import Estimates, FewRows, Profile
+from jaxkf.model.bounds import Bounds
+from jaxkf.model.curves import Curve
+from jaxkf.model.splines import Basis
+
+TERMS = {term.kind: term for term in (Constant, Spline)}
+PUBLIC = (
+    "params converged message log_likelihood degrees_of_freedom measurements varies robust times horizon iterations "
+    "starts starts_agreeing"
+).split()
+_CHECKS = "innovations nis mean_nis nis_bounds whiteness level".split()
+
+
+def write(findings: Findings, arrays: dict[str, np.ndarray]) -> Json:
+    found, checks = findings._estimates, findings.checks
+    content = {name: getattr(findings, name) for name in PUBLIC} | {
+        "checks": checks and {name: getattr(checks, name) for name in _CHECKS},
+        "precision": findings._precision,
+        "limited": findings._limited,
+        "terms": [_term_fields(term) for term in found.parameters.terms],
+        "vector": found.moments.vector,
+        "covariances": found.moments.covariances,
+        "intensities": found.moments.intensities,
+        "levels": [
+            {"positions": level.positions, "root": level.root, "gain": level.gain, "link": level.link}
+            for level in found.gaussian.levels
+        ],
+        "shifts": found.shifts,
+        "t_freedom": found.few_rows.freedom,
+        "t_stretch": found.few_rows.stretch,
+        "t_bias": found.few_rows.bias,
+        "profiles": {at: {"distances": each.distances, "values": each.values} for at, each in found.profiles.items()},
+        "unidentified": found.unidentified,
+        "unlimited": found.unlimited,
+        "side": found.side,
+    }
+    return encode(content, arrays, {Curve: _curve_fields}, "fit")
+
+
+def read(node: Json, arrays: Mapping[str, np.ndarray]) -> Findings:
+    content = decode(node, arrays, {"curve": _curve})
+    levels = [Conditional(each["positions"], each["root"], each["gain"], each["link"]) for each in content["levels"]]
+    estimates = Estimates(
+        parameters=Parameters(tuple(_term(**each) for each in content["terms"])),
+        moments=Moments(content["vector"], content["covariances"], content["intensities"]),
+        gaussian=Gaussian(levels),
+        shifts=content["shifts"],
+        few_rows=FewRows(content["t_freedom"], content["t_stretch"], content["t_bias"]),
+        profiles={at: Profile(each["distances"], each["values"]) for at, each in content["profiles"].items()},
+        unidentified=content["unidentified"],
+        unlimited=content["unlimited"],
+        side=content["side"],
+    )
+    return Findings(
+        **{name: content[name] for name in PUBLIC},
+        checks=content["checks"] and Checks(*(content["checks"][name] for name in _CHECKS)),
+        _estimates=estimates,
+        _precision=content["precision"],
+        _limited=content["limited"],
+    )
+
+
+def _term_fields(term: Term) -> dict:
+    lower, upper = term.bounds.limits
+    own = {"kind": term.kind, "name": term.name, "lower": lower, "upper": upper}
+    return own | {"per_series": bool(term.per_series), "positions": term.positions} | term.record()
+
+
+def _term(
+    kind: str,
+    name: str,
+    lower: np.ndarray,
+    upper: np.ndarray,
+    per_series: bool,
+    positions: np.ndarray,
+    **record: object,
+) -> Term:
+    return TERMS[kind].restore(name, Bounds.between(lower, upper), per_series, positions, record)
+
+
+def _curve_fields(curve: Curve) -> tuple[str, dict]:
+    lower, upper = curve.bounds.limits
+    basis = {"origin": curve.basis.origin, "knots": curve.basis.knots}
+    return "curve", basis | {"coefficients": curve.coefficients, "lower": lower, "upper": upper}
+
+
+def _curve(origin: float, knots: np.ndarray, coefficients: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> Curve:
+    return Curve.of(Basis(float(origin), knots), coefficients, Bounds.between(lower, upper))

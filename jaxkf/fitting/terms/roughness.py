@@ -1,0 +1,73 @@
+"""A curve's prior: its slope is a random walk, whose intensity may change along the curve.
+
+The penalty is the sum of w_j (change of slope at j)^2 / (time that the change had), which approximates the integral of
+w(t) f''(t)^2. log w is linear between a few nodes, plus a multiple of the log spacing of the knots: with none of that
+the curve is equally smooth per unit of time, and with three times it, equally smooth per row.
+"""
+
+import numpy as np
+
+from jaxkf.fitting.terms.term import Penalty, Smoothing
+from jaxkf.model.splines import Basis
+
+_NODES = (6, 16)  # at least and at most
+_KNOTS_PER_NODE = 150
+_NODE_STEP_SD = 2.0  # of log w from one node to the next
+_SPACING_POWER = (1.5, 1.5)  # its prior mean and sd
+_PER_ROW = 3.0
+
+
+def roughness(basis: Basis) -> Penalty:
+    from scipy.sparse import csr_array
+
+    centres, inside = basis.centres, _inside_pauses(basis)
+    path = np.setdiff1d(np.arange(basis.size), inside)
+    gaps = np.diff(centres[path])
+    columns = np.column_stack([path[:-2], path[1:-1], path[2:]])
+    values = np.column_stack([1 / gaps[:-1], -1 / gaps[:-1] - 1 / gaps[1:], 1 / gaps[1:]])
+    values /= np.sqrt((gaps[:-1] + gaps[1:]) / 2)[:, None]
+    nearby = np.lib.stride_tricks.sliding_window_view(np.pad(gaps, (3, 4), mode="symmetric"), 9)
+    spacing, place = np.median(nearby, axis=1), np.arange(1.0, len(path) - 1)
+
+    # Within a pause the curve strays from the straight line as far as it would in one campaign.
+    after = np.searchsorted(path, inside)
+    left, right = path[after - 1], path[after]
+    share = (centres[inside] - centres[left]) / (centres[right] - centres[left])
+    campaign = np.delete(gaps, after - 1).sum() / (len(inside) / 2 + 1)
+    columns = np.vstack([columns, np.column_stack([left, inside, right])])
+    values = np.vstack([values, np.column_stack([share - 1, np.ones_like(share), -share]) / np.sqrt(campaign**3 / 24)])
+    spacing, place = np.r_[spacing, spacing[np.minimum(after, len(spacing)) - 1]], np.r_[place, after]
+
+    unit, order = time_unit(basis), np.argsort(place, kind="stable")
+    entries = values[order].ravel() * unit**1.5, columns[order].ravel(), 3 * np.arange(len(order) + 1)
+    smoothing = _smoothing(place[order] / (len(path) - 1), np.log(spacing[order] / unit))
+    return Penalty(csr_array(entries, (len(order), basis.size)), smoothing)
+
+
+def time_unit(basis: Basis) -> float:
+    """The unit in which the penalty counts time, so that its weights do not depend on the user's."""
+    return float(np.median(basis.pieces.widths))
+
+
+def _inside_pauses(basis: Basis) -> np.ndarray:
+    """The two inner coefficients of each piece with no smooth joint to a neighbour, unless it is the only piece."""
+    first = basis.pieces.first
+    apart = np.r_[True, np.diff(first) == 3, True]
+    alone = apart[:-1] & apart[1:] & (basis.pieces.widths > np.median(basis.pieces.widths))
+    return np.sort(np.r_[first[alone] + 1, first[alone] + 2])
+
+
+def _smoothing(place: np.ndarray, log_spacing: np.ndarray) -> Smoothing:
+    count = int(np.clip(len(place) / _KNOTS_PER_NODE, *_NODES))
+    hats = np.maximum(1 - np.abs(place[:, None] * (count - 1) - np.arange(count)), 0)
+    steps = np.diff(np.eye(count), axis=0) / _NODE_STEP_SD
+    precision = np.zeros((count + 1, count + 1))
+    precision[:-1, :-1], precision[-1, -1] = steps.T @ steps, _SPACING_POWER[1] ** -2
+    nodes = np.zeros(count)
+    return Smoothing(
+        design=np.column_stack([hats, log_spacing]),
+        level=np.r_[nodes + 1, 0.0],
+        even=np.r_[nodes, _PER_ROW],
+        mean=np.r_[nodes, _SPACING_POWER[0]],
+        precision=precision,
+    )

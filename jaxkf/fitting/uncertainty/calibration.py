@@ -1,0 +1,82 @@
+"""Correct the inverse information where it is not the estimate's covariance: the Hessian, and the sandwich."""
+
+import dataclasses
+
+import numpy as np
+
+from jaxkf.fitting.objectives.objective import Curvature
+from jaxkf.fitting.optimize.newton import Newton
+from jaxkf.fitting.quadratic.gaussian import Gaussian
+
+_PROBES = 16
+_LEAST_CURVATURE = 0.02  # of the information; a Hessian with less is not believed
+
+
+def calibrated(gaussian: Gaussian, curvature: Curvature, newton: Newton, dispersion: float) -> Gaussian:
+    """The shared columns get their full covariance. Those of single series get one factor for each term."""
+    top, *lower = gaussian.levels
+    if top.positions.size and (curvature.scatter or curvature.excess):
+        root = _shared_root(gaussian.columns(top.positions[0]), curvature, newton, dispersion)
+        top = top._replace(root=top.root @ root)
+    if curvature.scatter and any(level.positions.size for level in lower):
+        factors = _factors(gaussian, curvature, newton, dispersion)
+        lower = [level._replace(root=level.root * factors[level.positions][..., None]) for level in lower]
+    return dataclasses.replace(gaussian, levels=[top, *lower])
+
+
+def _shares(directions: np.ndarray, newton: Newton) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The curvature along the directions that comes from the data, from smoothness, and from the user's priors."""
+    changes, smooth = newton.local.jacobian.times(directions), newton.prior.only_smoothness()
+    bending, whole = (directions.T @ each.curvature_times(newton.at, directions) for each in (smooth, newton.prior))
+    return changes.T @ changes, bending, whole - bending
+
+
+def _shared_root(directions: np.ndarray, curvature: Curvature, newton: Newton, dispersion: float) -> np.ndarray:
+    """A root of the covariance in coordinates where the uncorrected one is the identity.
+
+    The sandwich gives the precision A' N^-1 A that the data are worth, for a gradient with Jacobian A and covariance N.
+    The priors' precision is added to that, so no interval is wider than its prior.
+    """
+    identity = np.eye(directions.shape[1])
+    data, bending, priors = _shares(directions, newton)
+    excess = curvature.excess(directions) if curvature.excess else 0 * identity
+    if not np.isfinite(excess).all() or np.linalg.eigvals(identity + excess).real.min() < _LEAST_CURVATURE:
+        excess = 0 * identity
+    precision = identity + excess
+    if curvature.scatter:
+        surplus = np.nan_to_num(curvature.scatter(directions).sum(0)) - data
+        if not curvature.may_narrow:
+            surplus = excess + _power(surplus - excess, 1, 0)
+        slope = precision - priors
+        noise = identity - priors + surplus + (dispersion - 1) * bending
+        precision = slope.T @ _power(noise, -1, 1e-10) @ slope + priors
+    return _power(precision, -0.5, 1e-12)
+
+
+def _factors(gaussian: Gaussian, curvature: Curvature, newton: Newton, dispersion: float) -> np.ndarray:
+    """(size,): by how much to widen, from the sandwich averaged over random sums of each term's coefficients."""
+    assert curvature.scatter is not None
+    tree, rng = newton.local.jacobian.tree, np.random.default_rng(0)
+    variances, factors = gaussian.covariances(tree)[:, 0], np.ones(gaussian.size)
+    shared = gaussian.levels[0].positions[0]
+    for term in tree.parameters.terms:
+        own = np.setdiff1d(term.positions, shared)
+        if len(own):
+            sums = np.zeros((gaussian.size, _PROBES))
+            sums[own] = rng.choice([-1.0, 1.0], (len(own), _PROBES)) / np.sqrt(variances[own, None])
+            white = gaussian.whiten(sums)
+            white[shared] = 0
+            directions = gaussian.colour(white)
+            data, bending, _ = map(np.trace, _shares(directions, newton))
+            surplus = np.trace(curvature.scatter(directions).sum(0)) - data + (dispersion - 1) * bending
+            ratio = max(1 + np.nan_to_num(surplus / (white**2).sum()), 1e-4 if curvature.may_narrow else 1)
+            with np.errstate(divide="ignore"):
+                to_prior = np.inf if term.over_time else 1 / (newton.prior.precision[own] * variances[own])
+            factors[own] = np.sqrt(np.minimum(ratio, to_prior))
+    return factors
+
+
+def _power(matrix: np.ndarray, exponent: float, floor: float) -> np.ndarray:
+    """Of a symmetric matrix, with its eigenvalues raised to `floor` first."""
+    values, vectors = np.linalg.eigh((matrix + matrix.T) / 2)
+    return (vectors * np.maximum(values, floor) ** exponent) @ vectors.T

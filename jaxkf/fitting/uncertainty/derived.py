@@ -1,0 +1,63 @@
+"""Draws of the parameters, and intervals of any function of them."""
+
+from collections.abc import Callable, Iterator
+
+import jax
+import numpy as np
+from jax.typing import ArrayLike
+
+from jaxkf.fitting.uncertainty.estimates import Estimates
+from jaxkf.inference.results import normal_quantile
+
+_DRAWS = 2048
+_MOST_FOR_SOBOL = 1000  # dimensions; beyond that it is no more even than chance
+_NUMBERS_AT_ONCE = 2**22
+
+
+def draws(
+    estimates: Estimates, params: dict, dtype: np.dtype, normals: Callable[[int], np.ndarray], count: int
+) -> Iterator[dict]:
+    """`params` with the estimated ones drawn. `normals(k)` gives the randomness (k, randomness) of k draws."""
+    batch = 2 ** int(np.log2(max(_NUMBERS_AT_ONCE / estimates.randomness, 1)))
+    for first in range(0, count, batch):
+        with np.errstate(all="ignore"):
+            vectors = estimates.draw(normals(min(batch, count - first)).T)
+        for vector in vectors.T:
+            yield params | estimates.parameters.values(vector, dtype)
+
+
+def sample(estimates: Estimates, params: dict, dtype: np.dtype, key: jax.Array, count: int) -> list[dict]:
+    rng = np.random.default_rng(np.asarray(jax.random.key_data(key)))
+    return list(draws(estimates, params, dtype, lambda k: rng.normal(size=(k, estimates.randomness)), count))
+
+
+def interval(
+    estimates: Estimates, params: dict, dtype: np.dtype, fn: Callable[[dict], ArrayLike], level: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Quantiles over evenly spread draws. A draw at which `fn` is NaN counts against both ends."""
+    normal_quantile(level)
+    fn(params)  # so that a mistake in it shows as itself
+    with np.errstate(all="ignore"):
+        values = np.array(
+            [fn(each) for each in draws(estimates, params, dtype, _even(estimates.randomness), _DRAWS)], float
+        )
+    ranked = lambda worst: np.sort(np.where(np.isnan(values), worst, values), axis=0)
+    rank = max((1 - level) / 2 * _DRAWS - 0.5, 0)
+
+    def end(ordered: np.ndarray) -> np.ndarray:
+        outer, inner = ordered[int(rank)], ordered[int(rank) + 1]
+        with np.errstate(invalid="ignore"):
+            return np.where(np.isfinite(outer), outer + rank % 1 * (inner - outer), outer)[()]
+
+    return end(ranked(-np.inf)), end(ranked(np.inf)[::-1])
+
+
+def _even(dimensions: int) -> Callable[[int], np.ndarray]:
+    from scipy.special import ndtri
+    from scipy.stats.qmc import Sobol
+
+    rng = np.random.default_rng(0)
+    if dimensions > _MOST_FOR_SOBOL:
+        return lambda count: rng.normal(size=(count, dimensions))
+    points = Sobol(dimensions, seed=rng)
+    return lambda count: ndtri(points.random(count) + 2.0**-31)

@@ -1,0 +1,147 @@
+"""Values, standard errors, intervals and draws, from what a fit found. This needs neither the model nor the data."""
+
+import dataclasses
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from jax.typing import ArrayLike
+
+from jaxkf.fitting.parameters import Parameters
+from jaxkf.fitting.quadratic.gaussian import Gaussian, unit_vectors
+from jaxkf.fitting.terms.term import Band, Moments, Term
+from jaxkf.inference.results import normal_quantile
+from jaxkf.model.bounds import Bounds
+
+FAR = 100.0  # standard errors, beyond any level
+_COLUMNS_AT_ONCE = 32
+_MOST_EXACT_COLUMNS = 640
+
+
+class Profile(NamedTuple):
+    """A constant's value at so many standard errors from its estimate. Beyond the table it is at its bounds."""
+
+    distances: np.ndarray
+    values: np.ndarray
+
+    @staticmethod
+    def straight(bounds: Bounds, free: float, sd: float, side: int) -> "Profile":
+        """Even steps on the parameter's own scale, for where the fitting scale is endless."""
+        value, error = bounds.constrain(np.float64(free)), bounds.derivative(np.float64(free)) * sd
+        distances = np.array([-FAR * (side >= 0), FAR * (side <= 0)])
+        return Profile(distances, value + distances * error)
+
+    def at(self, distances: ArrayLike, bounds: Bounds) -> np.ndarray:
+        lower, upper = map(float, bounds.limits)
+        return np.clip(np.interp(np.asarray(distances), self.distances, self.values, lower, upper), lower, upper)
+
+
+class FewRows(NamedTuple):
+    """For each position, what it costs that the noise level was itself estimated."""
+
+    freedom: np.ndarray  # of Student's t; infinite if the noise is known
+    stretch: np.ndarray  # of the standard deviation
+    bias: np.ndarray  # to be added to the estimate
+
+    @staticmethod
+    def none(size: int) -> "FewRows":
+        return FewRows(np.full(size, np.inf), np.ones(size), np.zeros(size))
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Estimates:
+    """All on the fitting scale. The vector's error is a draw of `gaussian`, plus `shifts` times standard normals."""
+
+    parameters: Parameters
+    moments: Moments
+    gaussian: Gaussian
+    shifts: np.ndarray  # (size, k): how the estimate would move with another smoothness
+    few_rows: FewRows
+    profiles: dict[int, Profile]  # by position, for constants whose likelihood is far from quadratic
+    unidentified: np.ndarray  # by the data alone
+    unlimited: np.ndarray  # unidentified, and with nothing else to give an interval
+    side: np.ndarray  # -1 at the lower bound, 1 at the upper, else 0
+
+    @property
+    def vector(self) -> np.ndarray:
+        return self.moments.vector
+
+    def band(self, term: Term, times: ArrayLike | None) -> Band:
+        centre, sd = term.band(self.moments, times)
+        return Band(centre, np.where(self.unlimited[term.positions[0]], np.inf, sd))
+
+    def value(self, term: Term, times: ArrayLike | None) -> np.ndarray:
+        return term.bounds.constrain(self.band(term, times).centre)
+
+    def stderr(self, term: Term, times: ArrayLike | None = None) -> np.ndarray:
+        centre, sd = self.band(term, times)
+        errors = np.where(np.isinf(sd), np.inf, term.bounds.derivative(centre) * np.nan_to_num(sd, posinf=0))
+        for index, position in self._profiled(term):
+            if self.side[position] and not self.unlimited[position]:
+                errors[index] = abs(np.diff(self._on_profile(position, [0, -self.side[position]]))[0])
+        return errors[()]
+
+    def interval(self, term: Term, times: ArrayLike | None, level: float) -> tuple[np.ndarray, np.ndarray]:
+        from scipy.special import stdtrit
+
+        (centre, sd), (freedom, stretch, bias) = self.band(term, times), (x[term.positions[0]] for x in self.few_rows)
+        finite = np.isfinite(freedom)
+        reach = stretch * np.where(
+            finite, stdtrit(np.where(finite, freedom, 1), (1 + level) / 2), normal_quantile(level)
+        )
+        low, high = (np.array(term.bounds.constrain(np.asarray(centre + bias + way * reach * sd))) for way in (-1, 1))
+        for index, position in self._profiled(term):
+            low[index], high[index] = self._on_profile(position, np.array([-1, 1]) * reach[index])
+        return low[()], high[()]
+
+    def _profiled(self, term: Term) -> list[tuple[tuple, int]]:
+        if not self.profiles or term.over_time:
+            return []
+        return [(entry.where, entry.positions[0]) for entry in term.entries() if entry.positions[0] in self.profiles]
+
+    def _on_profile(self, position: int, distances: ArrayLike) -> np.ndarray:
+        bounds, bias = self.parameters.bounds_at(position), self.few_rows.bias[position]
+        values = self.profiles[position].at(distances, bounds)
+        return bounds.constrain(bounds.unconstrain(values) + bias) if bias else values
+
+    def covariance(self, positions: np.ndarray) -> np.ndarray:
+        root = np.vstack([self.gaussian.whiten(unit_vectors(len(self.vector), positions)), self.shifts[positions].T])
+        return root.T @ root
+
+    @property
+    def randomness(self) -> int:
+        """How many standard normals one draw takes."""
+        return 1 + len(self.vector) + self.shifts.shape[1]
+
+    def draw(self, normals: np.ndarray) -> np.ndarray:
+        """Vectors (size, count) whose quantiles are the intervals, from standard normals (randomness, count)."""
+        from scipy.special import chdtri, ndtr
+
+        size, (freedom, stretch, bias) = len(self.vector), self.few_rows
+        errors = self.gaussian.colour(normals[1 : size + 1]) + self.shifts @ normals[size + 1 :]
+        distinct, which = np.unique(freedom, return_inverse=True)
+        finite = np.where(np.isfinite(distinct), distinct, 1)[:, None]
+        widening = np.where(np.isfinite(distinct)[:, None], np.sqrt(finite / chdtri(finite, ndtr(normals[0]))), 1)
+        errors *= stretch[:, None] * widening[which]
+        draws = (self.vector + bias)[:, None] + errors
+        for position in self.profiles:
+            distances = errors[position] / np.sqrt(self.moments.covariances[position, 0])
+            draws[position] = self.parameters.bounds_at(position).unconstrain(self._on_profile(position, distances))
+        return draws
+
+    def root(self, sources: np.ndarray) -> Iterator[np.ndarray]:
+        """Columns (size, k), a few at a time, whose outer products add up to the covariance among the `sources`.
+
+        Beyond several hundred coefficients, the curves' columns are random mixtures, so that the cost stays linear.
+        """
+        size, (freedom, stretch, _) = len(self.vector), self.few_rows
+        scale = (stretch / np.sqrt(1 - 2 / np.maximum(freedom, 3)))[:, None]
+        mixed = sources[~self.parameters.constant[sources]] if len(sources) > _MOST_EXACT_COLUMNS else sources[:0]
+        exact, rng = np.setdiff1d(sources, mixed), np.random.default_rng(0)
+        for first in range(0, len(exact), _COLUMNS_AT_ONCE):
+            yield scale * self.gaussian.columns(exact[first : first + _COLUMNS_AT_ONCE])
+        for _ in range(_MOST_EXACT_COLUMNS // _COLUMNS_AT_ONCE if len(mixed) else 0):
+            signs = np.zeros((size, _COLUMNS_AT_ONCE))
+            signs[mixed] = rng.choice([-1.0, 1.0], (len(mixed), _COLUMNS_AT_ONCE))
+            yield scale * self.gaussian.colour(signs) / _MOST_EXACT_COLUMNS**0.5
+        yield scale * self.shifts

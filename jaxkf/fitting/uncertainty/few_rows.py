@@ -1,0 +1,42 @@
+"""Student's t for noise levels that were estimated, by Satterthwaite's approximation.
+
+An estimate's variance is proportional to that of the innovations which determine it. If the logarithm of that has the
+variance 2 / n, and fitting absorbs the share p / n of it, t has n - p degrees of freedom. For least squares it is exact.
+"""
+
+import numpy as np
+
+from jaxkf.fitting.objectives.objective import Quadratic
+from jaxkf.fitting.quadratic.gaussian import Gaussian
+from jaxkf.fitting.uncertainty.estimates import FewRows
+
+_MOST_SHARE = 0.9
+
+
+def few_rows(local: Quadratic, gaussian: Gaussian, restricted: bool) -> FewRows:
+    """`restricted` says that the noise levels already allow for what fitting absorbs."""
+    jacobian, count, size = local.jacobian, len(local.counted), gaussian.size
+    if len(local.residuals) == count:
+        return FewRows.none(size)
+    tree, leverages = jacobian.tree, jacobian.leverages(gaussian.spreads)[:count]
+    weights = leverages + 1e-9 * local.counted
+    pull = jacobian.pull(np.r_[np.zeros(count), weights][:, None]) / 2**0.5
+    bias = gaussian.solve(pull)[:, 0]
+    rise = 2**0.5 * jacobian.times(bias[:, None])[count:, 0]  # of each innovation's log variance
+
+    # Values of one series rest on its own rows, and shared ones on all.
+    series = jacobian.series[:count]
+    absorbed, weighted = np.bincount(series, weights), np.bincount(series, weights * rise)
+    owner = np.zeros(size, int)
+    owner[tree.places] = np.arange(len(tree.places))[:, None]
+    own = tree.parameters.spread(lambda term: term.per_series)
+    with np.errstate(all="ignore"):
+        share = np.where(own, (weighted / absorbed)[owner], weighted.sum() / absorbed.sum())
+        share = np.clip(np.nan_to_num(share), 1e-300, _MOST_SHARE)
+        freedom = np.maximum(np.where(own, absorbed[owner], absorbed.sum()) * (1 - share) / share, 1)
+    freedom[freedom > 1e6] = np.inf
+    if restricted:
+        return FewRows(freedom, np.ones(size), np.zeros(size))
+    in_noise = np.abs(pull[:, 0]) > 0
+    regular = gaussian.covariances(tree)[:, 0] < 1
+    return FewRows(freedom, (1 - share) ** -0.5, np.where(in_noise & regular, bias * -np.log1p(-share) / share, 0))

@@ -1,0 +1,47 @@
+"""Which unknowns lie at a bound, and which the data do not determine."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from jaxkf.fitting.optimize.newton import Newton
+from jaxkf.fitting.parameters import Parameters
+from jaxkf.fitting.quadratic.gaussian import Gaussian, unit_vectors
+
+_MOST_INFLATION = 1e8  # of a variance, by the other unknowns
+_WIDEST_LOG_ERROR = 2.3  # a factor of 10 for one standard error
+_MOST_TRIED = 20
+
+
+def sides(newton: Newton) -> np.ndarray:
+    """-1 or 1 for each constant that its gradient would take through its lower or upper bound. A prior prevents that."""
+    parameters, norms = newton.local.jacobian.tree.parameters, newton.local.jacobian.norms
+    nearer = parameters.nearer_bound(newton.local.point.vector)
+    pressed = (nearer * newton.gradient < 0) & (np.abs(newton.gradient) > norms**2 / 2) & (norms < 1)
+    return nearer * (pressed & parameters.constant & (newton.prior.precision == 0))
+
+
+def confounded(newton: Newton, gaussian: Gaussian, cost: Callable[[np.ndarray], float]) -> np.ndarray:
+    """Where the data say nothing, or nothing that other unknowns could not say as well.
+
+    Nearly collinear constants pass if the objective rises as it should over a standard error, as for a line on dates.
+    """
+    jacobian, vector = newton.local.jacobian, newton.local.point.vector
+    parameters, variances = jacobian.tree.parameters, gaussian.covariances(jacobian.tree)[:, 0]
+    informed = jacobian.norms > 1e-130
+    flags = ~informed | (variances * jacobian.norms**2 > _MOST_INFLATION)
+    for position in np.flatnonzero(flags & informed & parameters.constant & ~parameters.bounded)[:_MOST_TRIED]:
+        way = gaussian.solve(unit_vectors(len(vector), position[None]))[:, 0] / variances[position] ** 0.5
+        if newton.longest(way) < _WIDEST_LOG_ERROR:
+            flags[position] = not 0.1 < (cost(vector + way) + cost(vector - way)) / 2 - cost(vector) < 3
+    return throughout(parameters, flags)
+
+
+def vague(parameters: Parameters, variances: np.ndarray) -> np.ndarray:
+    """Where one standard error is more than a factor of 10."""
+    return throughout(parameters, parameters.bounded & (variances > _WIDEST_LOG_ERROR**2))
+
+
+def throughout(parameters: Parameters, flags: np.ndarray) -> np.ndarray:
+    """A curve is flagged only if all its coefficients are."""
+    return parameters.spread(lambda term: flags[term.positions].all(0))

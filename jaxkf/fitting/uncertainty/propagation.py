@@ -1,0 +1,156 @@
+"""States and forecasts with the parameters' uncertainty in their bands.
+
+To the covariance given the parameters is added G C G', where G is how the mean depends on them and C is their
+covariance. That is exact where the model is linear in the states and in what is estimated.
+"""
+
+import dataclasses
+from collections.abc import Callable, Iterator
+from typing import NamedTuple, TypeVar
+
+import jax
+import numpy as np
+from jax.typing import ArrayLike
+
+from jaxkf.filters.ekf import EKF
+from jaxkf.fitting.data import Data, Inputs
+from jaxkf.fitting.objectives.objective import failure
+from jaxkf.fitting.parameters import Parameters
+from jaxkf.fitting.passes.linear_filter import LinearFilter, Response
+from jaxkf.fitting.passes.setup import Setting
+from jaxkf.fitting.problem import FitProblem
+from jaxkf.fitting.uncertainty.estimates import Estimates
+from jaxkf.inference import forecasting, verbs
+from jaxkf.inference.forecasting import Forecast
+from jaxkf.inference.results import Estimate, Moments
+from jaxkf.inference.rows import as_inputs
+from jaxkf.model.pieces import ODE
+from jaxkf.model.validation import as_floats
+
+Result = TypeVar("Result", bound=Moments)
+
+
+class Added(NamedTuple):
+    """What the parameters' uncertainty adds to covariances, row by row."""
+
+    states: np.ndarray  # (N, n, n)
+    signal: np.ndarray  # (N, m, m): of the measurements' means
+
+
+def one_series(problem: FitProblem, series: int | None) -> tuple[int, Data]:
+    count = len(problem.data.lengths)
+    if series is None and count > 1:
+        raise ValueError(f"This fit has {count} series. Choose one with series=, from 0 to {count - 1}.")
+    if series is not None and not (isinstance(series, int | np.integer) and -count <= series < count):
+        raise ValueError(f"series must be a whole number from 0 to {count - 1}, not {series!r}.")
+    number = int(series or 0) % count
+    return number, problem.data.take(np.flatnonzero(problem.data.series == number))
+
+
+def smooth(
+    problem: FitProblem, estimates: Estimates, times: ArrayLike | None, series: int | None
+) -> tuple[Estimate, Added]:
+    """The smoothed states given the parameters, and what their uncertainty adds."""
+    number, data = one_series(problem, series)
+    data, wanted = (data, np.arange(len(data.ys))) if times is None else _with_times(problem, data, times)
+    arguments = {"times": data.times, "inputs": data.inputs, "method": problem.method, "key": problem.key}
+    states = verbs.smooth(problem.model, _params(problem, estimates, number), data.ys, **arguments)
+    added = _added(problem, estimates, number, data, LinearFilter.smoothed)
+    at_wanted = lambda x: x if np.ndim(x) == 0 else np.asarray(x)[wanted]
+    return jax.tree.map(at_wanted, (states, added))
+
+
+def forecast(
+    problem: FitProblem, estimates: Estimates, ahead: ArrayLike, inputs: Inputs, series: int | None
+) -> Forecast:
+    number, past = one_series(problem, series)
+    future = np.asarray(forecasting.future_times(past.times, ahead), float)
+    ys = np.vstack([past.ys, np.full((len(future), past.ys.shape[1]), np.nan)])
+    data = Data(ys, np.r_[past.times, future], _all_inputs(past, inputs, len(future)), np.array([len(ys)]))
+    arguments = {"times": past.times, "inputs": data.inputs, "method": problem.method, "key": problem.key}
+    found = forecasting.forecast(problem.model, _params(problem, estimates, number), past.ys, future, **arguments)
+    added = _added(problem, estimates, number, data, lambda _, response: response.predicted)
+    states, signal = (each[len(past.ys) :] for each in added)
+    return found._replace(states=widened(found.states, states), observations=widened(found.observations, signal))
+
+
+def widened(moments: Result, added: np.ndarray) -> Result:
+    if moments.cov is None:
+        return moments._replace(_variance=np.asarray(moments.variance) + np.einsum("kii->ki", added))
+    return moments._replace(cov=np.asarray(moments.cov) + added)
+
+
+def _params(problem: FitProblem, estimates: Estimates, series: int) -> dict:
+    return problem.params | estimates.parameters.of_series(series).values(estimates.vector, np.dtype(float))
+
+
+def _with_times(problem: FitProblem, data: Data, times: ArrayLike) -> tuple[Data, np.ndarray]:
+    """The data with an empty row at each new time, under the input of the row before; and the rows of the times."""
+    times = np.atleast_1d(np.asarray(as_floats(times, "times"), float))
+    if times.ndim != 1 or not times.size or not (np.isfinite(times) & (times >= data.times[0])).all():
+        raise ValueError(f"times must be a vector of finite times, none before the first row's, {data.times[0]:g}.")
+    new = np.setdiff1d(times, data.times)
+    if len(new) and not isinstance(problem.model.dynamics, ODE):
+        raise ValueError(
+            f"A Map has states only at its rows, and none is at time {new[0]:g}. For later ones, forecast."
+        )
+    places = np.searchsorted(data.times, new)
+    source = np.insert(np.arange(len(data.ys)), places, places - 1)
+    joined = dataclasses.replace(
+        data.take(source), ys=np.insert(data.ys, places, np.nan, 0), times=np.insert(data.times, places, new)
+    )
+    return joined, np.searchsorted(joined.times, times, side="right") - 1
+
+
+def _all_inputs(past: Data, inputs: Inputs, count: int) -> Inputs:
+    """The data's inputs and the future's, from those of the future alone or of both."""
+    if (inputs is None) != (past.inputs is None):
+        needed = f"The fit had inputs, so pass inputs= with one row for each of the {count} future times."
+        raise ValueError(needed if inputs is None else "The fit had no inputs, so leave inputs= out.")
+    columns = list(inputs.values()) if isinstance(inputs, dict) else [inputs]
+    if inputs is not None and np.shape(columns[0])[:1] == (len(past.ys) + count,):
+        return jax.tree.map(np.asarray, as_inputs(inputs, len(past.ys) + count))
+    future = as_inputs(inputs, count)
+    form = lambda tree: jax.tree.map(lambda x: x.shape[1:], tree)
+    if form(future) != form(past.inputs):
+        raise ValueError(f"Each row of inputs must have the form that it had in the fit, {form(past.inputs)}.")
+    return jax.tree.map(lambda *parts: np.concatenate(parts), past.inputs, future)
+
+
+def _added(
+    problem: FitProblem,
+    estimates: Estimates,
+    series: int,
+    data: Data,
+    of: Callable[[LinearFilter, Response], np.ndarray],
+) -> Added:
+    """`of` picks the change of the state from the filter's response. Other methods borrow the EKF's."""
+    own = estimates.parameters.of_series(series)
+    futures = {term.name: term.future(estimates.moments, data.times) for term in own.terms}
+    changes = {"data": data, "layout": Parameters(tuple(each.term for each in futures.values())), "mesh": None}
+    changes |= {"details": {name: problem.detail(name) for name in problem.unknowns}}
+    alone = problem.changed(**changes, **({} if problem.is_gaussian else {"method": EKF(), "key": None}))
+    linear = alone.linear_filter(estimates.vector, Setting())
+    if linear.run.faults.any():
+        raise ValueError(f"The parameters' uncertainty cannot be carried to the states. {failure(linear.run, data)}")
+
+    def deviations() -> Iterator[dict[str, np.ndarray]]:
+        """For some terms, columns (coefficients and entries, k) of a root of the covariance."""
+        for columns in estimates.root(np.concatenate([term.positions.ravel() for term in own.terms])):
+            yield {name: columns[each.term.positions.ravel()] for name, each in futures.items()}
+        for name, (term, unknown) in futures.items():
+            yield {name: unknown.reshape(term.positions.size, -1)}
+
+    (count, channels, size), model = linear.sensor.shape, linear.model
+    added = Added(np.zeros((count, size, size)), np.zeros((count, channels, channels)))
+    for deviation in deviations():
+        read = {name: columns[alone.windows[name].columns] for name, columns in deviation.items()}
+        width = next(iter(read.values())).shape[-1]
+        effect = lambda slopes, rows, read=read, width=width: sum(
+            (slopes[name] @ read[name] for name in read.keys() & slopes.keys()), np.zeros((count, rows, width))
+        )
+        direct = effect(model.sensor_slopes, channels)
+        states = of(linear, linear.respond(effect(model.state_slopes, size), direct))
+        signal = model.sensor @ states + direct
+        added = Added(added.states + states @ states.mT, added.signal + signal @ signal.mT)
+    return added
