@@ -23,7 +23,9 @@ def holds(fit, name, truth):
 
 def table(cases, draws):
     """One line for each case, a function from a seed to a `scenarios.Result`. Cells list the curves in turn."""
-    print("| Case | Converged | Median error | Band coverage | Width | Said to vary | alpha0 covered | Median, most s |")
+    print(
+        "| Case | Converged | Median error | Band coverage | Width | Said to vary | alpha0 covered | Median, most s |"
+    )
     for name, case in cases.items():
         case(0)  # compiles
         results, seconds = [], []

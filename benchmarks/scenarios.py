@@ -14,7 +14,10 @@ TRUTHS = {
     "wave": {"alpha": lambda t: 500 * (1 + 0.3 * np.sin(2 * np.pi * t / 40)), "beta": lambda t: 5 - t / 30},
     "step": {"alpha": lambda t: 500 - 200 / (1 + np.exp(-(t - 30) / 2)), "beta": lambda t: 5 + 0 * t},
     "constant": {"alpha": lambda t: 500 + 0 * t, "beta": lambda t: 5 + 0 * t},
-    "two waves": {"alpha": lambda t: 500 * (1 + 0.3 * np.sin(2 * np.pi * t / 40)), "beta": lambda t: 5 + np.cos(t / 20)},
+    "two waves": {
+        "alpha": lambda t: 500 * (1 + 0.3 * np.sin(2 * np.pi * t / 40)),
+        "beta": lambda t: 5 + np.cos(t / 20),
+    },
 }
 ALPHA0, NOISE_SD = 0.5, 1.5
 

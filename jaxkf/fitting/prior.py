@@ -69,15 +69,12 @@ class Prior:
 
     @staticmethod
     def of(parameters: Parameters, unknowns: Mapping[str, Unknown]) -> "Prior":
-        from scipy.sparse import csr_array
-
         blocks, densities = [], []
         for term in parameters.terms:
             unknown, count = unknowns[term.name], len(term.positions)
             blocks += [Block.of(term, penalty) for penalty in term.penalties()]
             if (precision := unknown.checked(term.name).precision).any():
-                average = csr_array(np.full((1, count), 1 / count))
-                blocks.append(Block.of(term, Penalty(average, precision.ravel(), spans_time=True)))
+                blocks.append(Block.of(term, Penalty(unknown.prior_rows(count), precision.ravel())))
             if log_prior := unknown.log_density():
                 densities.append(Density(term, log_prior))
         rho = [
@@ -116,6 +113,11 @@ class Prior:
 
     def with_rho(self, changes: Mapping[int, np.ndarray]) -> "Prior":
         return dataclasses.replace(self, rho=tuple(changes.get(number, old) for number, old in enumerate(self.rho)))
+
+    def scaled(self, factor: float) -> "Prior":
+        """With the curves' penalties so many times as strong."""
+        shifts = {number: np.log(factor) * each.level[:, None] for number, each in self.smoothed.items()}
+        return self.with_rho({number: self.rho[number] + shift for number, shift in shifts.items()})
 
     def with_weights(self, weights: list[np.ndarray], *, densities: bool = True) -> "Prior":
         """The same rows with other precisions, as when some are switched off."""

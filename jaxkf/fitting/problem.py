@@ -1,5 +1,6 @@
 """A model, its unknowns and its data, laid out for fitting. Use it with float64 enabled."""
 
+import copy
 import dataclasses
 from collections import OrderedDict
 from collections.abc import Callable, Hashable, Mapping
@@ -15,7 +16,7 @@ from jaxkf.filters.gaussian import GaussianFilter
 from jaxkf.filters.method import Method
 from jaxkf.fitting.data import Data
 from jaxkf.fitting.parameters import Parameters
-from jaxkf.fitting.passes.filtering import Errors, Filtering, Run
+from jaxkf.fitting.passes.filtering import Filtering, Run, Tangents
 from jaxkf.fitting.passes.inflated import Inflated
 from jaxkf.fitting.passes.linear_filter import LinearFilter
 from jaxkf.fitting.passes.linearizing import Linearized, Linearizing, Visits, sensor_at
@@ -44,6 +45,8 @@ class FitProblem:
     key: Array | None
     horizon: int
     mesh: Mesh | None
+    insists: bool = False  # on exact gradients, where those with the model's Jacobians held have led nowhere
+    redundancy: float = 1.0  # by which the forecasts' objective is divided
     details: Mapping[str, Detail] = dataclasses.field(default_factory=dict)  # where they differ from the first choice
     layout: Parameters | None = None  # in place of one for these data
     widths: Mapping[str, int] = dataclasses.field(default_factory=dict)  # of windows that are already compiled for
@@ -53,6 +56,12 @@ class FitProblem:
         """A variant that reuses the compiled programs where it can."""
         widths = {name: window.columns.shape[-1] for name, window in self.windows.items()}
         return dataclasses.replace(self, widths=widths, **changes)  # type: ignore[arg-type]
+
+    def judged(self, **changes: float) -> "FitProblem":
+        """A variant with another `redundancy` or `insists`, which keeps the layout and the passes made so far."""
+        variant = copy.copy(self)
+        vars(variant).update(changes)
+        return variant
 
     @cached_property
     def unknowns(self) -> dict[str, Unknown]:
@@ -146,10 +155,13 @@ class FitProblem:
         run = lambda: self._filtering.run(*self._arguments(vector, setting), self.keeps_covariances)
         return self.remembered(("run", self.effective(setting), vector.tobytes()), run)
 
-    def error_slopes(self, vector: np.ndarray, setting: Setting) -> Errors:
-        """The exact derivatives of the filter's errors in the dense columns."""
+    def exact_slopes(self, vector: np.ndarray, setting: Setting) -> Tangents:
+        """By forward mode through the whole filter, in the dense columns."""
         slots = {name: x if name in self._pieces else x[self.data.starts] for name, x in self.tree.rows.slots.items()}
-        return self._filtering.jacobian(*self._arguments(vector, setting), slots, len(self.tree.dense))
+        arguments = *self._arguments(vector, setting), slots, len(self.tree.dense), self.horizon > 1
+        return self.remembered(
+            ("slopes", self.effective(setting), vector.tobytes()), lambda: self._filtering.jacobian(*arguments)
+        )
 
     def reverse_gradient(self, vector: np.ndarray, setting: Setting) -> np.ndarray:
         """That of the log-likelihood, at a cost that does not grow with the number of unknowns."""

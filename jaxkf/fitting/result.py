@@ -70,7 +70,7 @@ class Fit(Findings):
         """The lower and upper ends for a parameter, or for any function of `params`.
 
         A curve's band is pointwise, at `times` or the data's, and widens outside the data. A function, such as
-        `lambda p: p["rate"](times).max()`, is evaluated on 2,048 draws; its level may also be the second argument.
+        `lambda p: p["rate"](times).max()`, is evaluated on thousands of draws; its level may come second.
         """
         if callable(name):
             if times is not None and not (isinstance(times, float) and 0 < times < 1):
@@ -117,7 +117,9 @@ class Fit(Findings):
         sds = np.sqrt(self._estimates.moments.covariances[:, 0])
         with jax.enable_x64(True):
             best = dataclasses.replace(state, value=likelihood(state.vector).value + state.prior(state.vector).value)
-            profiler = lambda position: Profiler(likelihood, best, position, sds[position], 1e-5)
+            profiler = lambda position: Profiler(
+                likelihood, best, position, sds[position], self._estimates.side[position], 1e-5
+            )
             end = np.vectorize(lambda position, reach: profiler(position).end(reach), otypes=[float])
             low, high = (term.bounds.constrain(end(term.positions[0], way * reach))[()] for way in (-1, 1))
         return low, high
@@ -176,13 +178,15 @@ class Fit(Findings):
     def _dtype(self) -> np.dtype:
         return np.dtype(self._precision)
 
-    def _smoothed(self, times: ArrayLike | None = None, series: int | None = None) -> tuple[Estimate, propagation.Added]:
+    def _smoothed(
+        self, times: ArrayLike | None = None, series: int | None = None
+    ) -> tuple[Estimate, propagation.Added]:
         with jax.enable_x64(True):
             return propagation.smooth(self._refittable().problem, self._estimates, times, series)
 
     def _in_precision(self, result: propagation.Result) -> propagation.Result:
         dtype = jax.dtypes.canonicalize_dtype(self._dtype)
-        return jax.tree.map(lambda x: jax.numpy.asarray(np.asarray(x, dtype if x.dtype.kind == "f" else None)), result)
+        return jax.tree.map(lambda x: jax.device_put(np.asarray(x, dtype if x.dtype.kind == "f" else None)), result)
 
     def _traces(self, name: str, times: ArrayLike, level: float) -> list[tuple]:
         term = self._estimates.parameters[name]

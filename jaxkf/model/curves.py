@@ -44,7 +44,7 @@ class Curve(Node):
         dtype = jax.dtypes.canonicalize_dtype(self.coefficients.dtype)
         if isinstance(self.knots, np.ndarray) and is_concrete((self.coefficients, times)):  # nothing to compile
             free = self.basis.combine(np.asarray(self.coefficients, float), times)
-            return jnp.asarray(np.asarray(self.bounds.constrain(free), dtype))
+            return jax.device_put(np.asarray(self.bounds.constrain(free), dtype))
         values = _evaluate(cast_floats(self, dtype), split(times.reshape(-1), dtype))
         return values.reshape(times.shape + values.shape[1:])
 

@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import numpy as np
@@ -12,6 +12,9 @@ from jaxkf.fitting.terms.curve import Varying
 from jaxkf.inference.simulation import simulate
 from jaxkf.model.pieces import Model
 from jaxkf.systems.repressilator import repressilator
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
 
 # (alpha, n, beta): waveforms from nearly sinusoidal to sharply pulsed, of which the closest starts the fit.
 _SHAPES = list(itertools.product([10.0, 30.0, 100.0, 500.0], [2.0, 2.5, 3.5], [2.0, 5.0]))
@@ -27,6 +30,15 @@ class Start(NamedTuple):
     params: dict
     horizon: int
     period: float
+
+
+class Baseline(Varying):
+    """A curve whose `prior_sd` holds at every time. Where forecasts say little of it, it stays among the data."""
+
+    def prior_rows(self, count: int) -> "csr_array":
+        from scipy.sparse import csr_array
+
+        return csr_array(np.eye(count))
 
 
 class _Match(NamedTuple):
@@ -81,9 +93,8 @@ def repressilator_for(ys: Any, times: Any, *, fixed: Mapping[str, Any] | None = 
     positive = ("alpha", "alpha0", "beta", "rate", "gain", "process_sd", "noise_sd")
     params = values | {name: Free(values[name], lower=0, prior_sd=_PRIOR_SD) for name in positive if name not in fixed}
     params["n"] = Free(values["n"], lower=1, prior_sd=1.0) if "n" not in fixed else None
-    params["offset"] = (
-        Varying(values["offset"], prior_sd=spread, timescale=period) if drifts else Free(values["offset"], prior_sd=spread)
-    )
+    baseline = Baseline(values["offset"], prior_sd=2 * np.nanstd(ys, axis=0), timescale=period)  # a trend's reach
+    params["offset"] = baseline if drifts else Free(values["offset"], prior_sd=spread)
     horizon = round(period / 2 / (np.ptp(times) / (len(times) - 1)))
     return Start(repressilator()[0], params | fixed, int(np.clip(horizon, 1, len(times) // 4)), period)
 

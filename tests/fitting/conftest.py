@@ -6,6 +6,11 @@ import pytest
 import jaxkf
 
 
+def static(mean, cov):
+    """A model whose state plays no part."""
+    return jaxkf.Model(jaxkf.Map(lambda x, p, t, u: x, 0.0), jaxkf.Observation(mean, cov), jaxkf.Gaussian(0.0, 0.0))
+
+
 @pytest.fixture(scope="session")
 def local_level():
     level, noise = (lambda x, p, t, u: p["q"]), (lambda x, p, t, u: p["r"])
@@ -15,11 +20,7 @@ def local_level():
 @pytest.fixture(scope="session")
 def regression():
     """y = a u + b + noise of variance r, with a state that plays no part."""
-    return jaxkf.Model(
-        jaxkf.Map(lambda x, p, t, u: x, cov=0.0),
-        jaxkf.Observation(lambda x, p, t, u: x + p["a"] * u + p["b"], cov=lambda x, p, t, u: p["r"]),
-        jaxkf.Gaussian(0.0, cov=0.0),
-    )
+    return static(lambda x, p, t, u: x + p["a"] * u + p["b"], lambda x, p, t, u: p["r"])
 
 
 @pytest.fixture(scope="session")

@@ -5,6 +5,7 @@ import pytest
 import statsmodels.api as sm
 from scipy.optimize import brentq
 from scipy.stats import chi2
+from scipy.stats import t as student
 
 import jaxkf
 from jaxkf import Free
@@ -56,7 +57,8 @@ def test_estimates_errors_and_criteria_match_least_squares(regression, line):
     assert fit.correlations().loc["a", "b"] == pytest.approx(cov[0, 1] / np.prod(np.diag(cov)) ** 0.5, abs=1e-3)
     assert fit.aic == pytest.approx(200 * np.log(2 * np.pi * np.e * variance) + 6)
     assert fit.bic - fit.aic == pytest.approx(3 * (np.log(200) - 2))
-    assert fit.to_pandas().loc["a", "low"] == pytest.approx(weights[0] - 1.959964 * cov[0, 0] ** 0.5, rel=1e-4)
+    reach = student.ppf(0.975, 198) * (cov[0, 0] * 200 / 198) ** 0.5
+    assert fit.to_pandas().loc["a", "low"] == pytest.approx(weights[0] - reach, rel=1e-5)
 
 
 def test_profile_intervals_match_their_closed_forms(regression, line):
@@ -179,7 +181,9 @@ def test_a_start_where_the_filter_fails_says_so(regression, line):
     ("params", "options", "message"),
     [
         ({"a": 1.0, "b": 1.0, "r": 1.0}, {}, "nothing to estimate"),
-        (guess(r=Free(0.0, lower=0)), {}, "start of 'r'"),
+        (guess(r=Free(-1.0, lower=0)), {}, "start of 'r'"),
+        (guess(r=Free(0.0, lower=0, prior_sd=1.0)), {}, "move that start off the bound"),
+        (guess(), {"times": -np.arange(200)}, "At row 1, times goes backwards"),
         (guess(r=Free(-1.0)), {}, "observation's cov"),
         (guess(), {"horizon": 500}, "horizon"),
         (guess(), {"horizon": 5, "method": jaxkf.Bootstrap(10), "key": 0}, "horizon needs a Gaussian filter"),

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 import jaxkf
 from jaxkf import Varying
 from jaxkf.fitting.objectives import Likelihood
-from jaxkf.fitting.study import Study
+from jaxkf.fitting.optimize.schedule import Search
 
 TIMES = np.arange(200.0)
 WAVE = np.sin(TIMES / 20)
@@ -64,11 +64,11 @@ def test_held_out_rows_do_not_reach_the_fit(regression):
 def test_an_interrupt_keeps_the_best_fit_so_far(regression, monkeypatch):
     expand, calls = Likelihood.expand, []
 
-    def interrupted(self, vector, point):
-        calls.append(vector)
-        if len(calls) == 5:
+    def interrupted(self, point):
+        calls.append(point)
+        if len(calls) == 6:
             raise KeyboardInterrupt
-        return expand(self, vector, point)
+        return expand(self, point)
 
     monkeypatch.setattr(Likelihood, "expand", interrupted)
     with pytest.warns(RuntimeWarning, match="interrupted"):
@@ -77,14 +77,14 @@ def test_an_interrupt_keeps_the_best_fit_so_far(regression, monkeypatch):
 
 
 def test_an_interrupt_in_a_later_start_is_reported(regression, monkeypatch):
-    run, done = Study.run, []
+    run, done = Search.from_afar, []
 
-    def interrupted(self, search):
+    def interrupted(self, insist):
         if done:
             raise KeyboardInterrupt
-        done.append(run(self, search))
+        done.append(run(self, insist))
 
-    monkeypatch.setattr(Study, "run", interrupted)
+    monkeypatch.setattr(Search, "from_afar", interrupted)
     with pytest.warns(RuntimeWarning, match="interrupted in start 2 of 9"):
         fit = jaxkf.fit(regression, {"a": 0.0, "b": jaxkf.Free(0.0), "r": 1.0}, WAVE + 5, inputs=WAVE, starts=9)
     assert fit.params["b"] == pytest.approx(np.mean(WAVE + 5))
@@ -133,7 +133,7 @@ def test_a_failed_save_keeps_the_old_file(wave_fit, tmp_path, monkeypatch):
 
 def test_damaged_and_newer_files_are_refused(tmp_path):
     (tmp_path / "cut").write_bytes(FIXTURE.read_bytes()[:500])
-    np.savez(tmp_path / "newer.npz", tree=np.frombuffer(b'{"format_version": 2}', np.uint8))
+    np.savez(tmp_path / "newer.npz", tree=np.frombuffer(b'{"format_version": 99}', np.uint8))
     for name, message in (("cut", "damaged"), ("newer.npz", "Upgrade jaxkf")):
         with pytest.raises(ValueError, match=message):
             jaxkf.load_fit(tmp_path / name)

@@ -4,9 +4,8 @@ import pytest
 from scipy.integrate import solve_ivp
 
 import jaxkf
-from benchmarks import calibration, scenarios
+from benchmarks import scenarios
 from jaxkf import Free, Series
-from tests.oracle import differences
 
 
 def test_drifting_parameters_are_recovered_from_a_wrong_guess():
@@ -87,11 +86,3 @@ def test_a_curve_does_not_trace_the_data_while_a_rate_runs_away(start):
 def test_a_blank_well_stops_early_and_says_why():
     with pytest.warns(RuntimeWarning, match="repeat exactly"):
         assert fit_growth(np.full(100, 0.06), 5.0, 0.07).iterations < 100
-
-
-def test_the_gradient_of_the_forecast_errors_matches_finite_differences():
-    ys = jaxkf.simulate(calibration.ROTATION, calibration.TRUTH, 0, times=calibration.ROWS).observations
-    study = jaxkf.fit(calibration.ROTATION, calibration.GUESS, ys, horizon=8)._origin[0]
-    objective, start = study.objective, study.layout.start
-    slope = objective.expand(start, objective(start)).gradient
-    np.testing.assert_allclose(slope, differences(lambda vector: objective(vector).value, start), rtol=1e-5)

@@ -36,7 +36,7 @@ class DensityLikelihood(Likelihood):
     def averaged(self, vector: np.ndarray) -> tuple[Quadratic, list[Errors]]:
         """The expansion from the mean of several draws' derivatives, and those derivatives."""
         settings = self._draws()
-        slopes = [self.problem.error_slopes(vector, setting) for setting in settings]
+        slopes = [self.problem.exact_slopes(vector, setting).errors for setting in settings]
         with np.errstate(all="ignore"):
             return self.from_error_slopes(self(vector), jax.tree.map(lambda *xs: np.mean(xs, 0), *slopes)), slopes
 

@@ -15,7 +15,7 @@ from jaxkf.fitting.objectives.objective import Curvature, Point, Quadratic, poin
 from jaxkf.fitting.objectives.scatter import Colour, products
 from jaxkf.fitting.passes.filtering import Errors
 from jaxkf.fitting.passes.linear_filter import Slopes, standardized
-from jaxkf.fitting.passes.setup import Setting
+from jaxkf.fitting.passes.setup import PLAIN, Setting
 from jaxkf.fitting.problem import FitProblem
 from jaxkf.fitting.quadratic.jacobian import Jacobian
 
@@ -27,11 +27,11 @@ _HESSIAN_STEP = 0.01  # standard errors
 @dataclasses.dataclass(frozen=True, eq=False)
 class Likelihood:
     problem: FitProblem
-    setting: Setting = Setting()
+    setting: Setting = PLAIN
 
     @property
     def is_exact(self) -> bool:
-        return not self.problem.parameters.curves and self.problem.horizon == 1
+        return self.problem.insists or (not self.problem.parameters.curves and self.problem.horizon == 1)
 
     def under(self, setting: Setting) -> Self:
         return dataclasses.replace(self, setting=setting)
@@ -51,14 +51,16 @@ class Likelihood:
         return [np.where(diffuse(errors, variances, states), np.nan, errors) for errors, variances in parts]
 
     def expand(self, point: Point) -> Quadratic:
-        key = "likelihood", self.problem.effective(self.setting), point.vector.tobytes()
+        key = "likelihood", self.is_exact, self.problem.effective(self.setting), point.vector.tobytes()
         return self.problem.remembered(key, partial(self._expand, point))
 
     @np.errstate(all="ignore")
     def _expand(self, point: Point) -> Quadratic:
-        if self.is_exact:
-            return self.from_error_slopes(point, self.problem.error_slopes(point.vector, self.setting))
-        return self._quadratic(point, self.problem.linear_filter(point.vector, self.setting).slopes(self.problem.tree))
+        problem, vector = self.problem, point.vector
+        if self.is_exact and not problem.chained:
+            return self.from_error_slopes(point, problem.exact_slopes(vector, self.setting).errors)
+        gradient = -problem.reverse_gradient(vector, self.setting) if self.is_exact else None
+        return self._quadratic(point, problem.linear_filter(vector, self.setting).slopes(problem.tree), gradient)
 
     def from_error_slopes(self, point: Point, slopes: Errors) -> Quadratic:
         problem, used = self.problem, ~np.isnan(self.innovations(point))[..., None]
@@ -90,13 +92,13 @@ class Likelihood:
     def dispersion(self, local: Quadratic, step: np.ndarray, freedom: float, probes: Callable[[], np.ndarray]) -> float:
         """The errors' size alone. Their pattern must not count, or too stiff a curve would make itself stiffer."""
         left = (local.residuals - local.jacobian.times(step[:, None])[:, 0])[: len(local.counted)]
-        return max(float(left @ left) / max(local.counted.sum() - freedom, 1), 1.0)
+        return float(left @ left) / max(local.counted.sum() - freedom, 1)
 
     def curvature(self, point: Point) -> Curvature:
         local = self.expand(point)
         if not self.behaves(point):
             return Curvature(local, self.scatter(local))
-        few = self.is_exact and len(point.vector) <= _MOST_FOR_HESSIAN
+        few = not self.problem.parameters.curves and len(point.vector) <= _MOST_FOR_HESSIAN
         gradient = lambda vector: self.expand(self(vector)).gradient
         return Curvature(local, excess=partial(hessian_excess, local, gradient, _HESSIAN_STEP) if few else None)
 

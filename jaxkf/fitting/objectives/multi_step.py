@@ -1,12 +1,13 @@
 """The error of forecasts 1 to `horizon` rows ahead, run freely from the filter's states.
 
 The objective is the sum, over channels and distances, of the log mean squared error. Each term is weighted by half its
-share of the measurements, so the sum is on a likelihood's scale. Forecasts say little about noise levels and the first
-state, which are left to the likelihood.
+share of the measurements. Overlapping forecasts repeat each other's errors, so the sum is divided by that redundancy,
+which puts it on a likelihood's scale beside the priors. Forecasts say little about noise levels and the first state,
+which are left to the likelihood.
 """
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from functools import cached_property, partial
 from typing import NamedTuple, Self
 
@@ -18,8 +19,8 @@ from jaxkf.fitting.objectives.objective import Curvature, Point, Quadratic, poin
 from jaxkf.fitting.objectives.scatter import Colour, products
 from jaxkf.fitting.passes.linear_filter import on_columns
 from jaxkf.fitting.passes.linearizing import Linearized, Visits
-from jaxkf.fitting.passes.setup import Setting
-from jaxkf.fitting.problem import FitProblem
+from jaxkf.fitting.passes.setup import PLAIN, Setting
+from jaxkf.fitting.problem import FitProblem, Result
 from jaxkf.fitting.quadratic.jacobian import Jacobian
 from jaxkf.fitting.quadratic.recurrence import accumulate
 
@@ -50,8 +51,11 @@ class Runs(NamedTuple):
 @dataclasses.dataclass(frozen=True, eq=False)
 class MultiStep:
     problem: FitProblem
-    setting: Setting = Setting()
-    is_exact = False
+    setting: Setting = PLAIN
+
+    @property
+    def is_exact(self) -> bool:
+        return self.problem.insists
 
     def under(self, setting: Setting) -> Self:
         return dataclasses.replace(self, setting=setting)
@@ -65,18 +69,18 @@ class MultiStep:
         """(V, m): which forecasts have a measurement to meet."""
         return self.problem.data.seen[self._runs.rows]
 
-    def _kept(self, name: str, vector: np.ndarray, compute: Callable) -> object:
+    def _kept(self, name: Hashable, vector: np.ndarray, compute: Callable[[], Result]) -> Result:
         return self.problem.remembered((name, self.problem.effective(self.setting), vector.tobytes()), compute)
 
     def _forecasts(self, vector: np.ndarray) -> Linearized:
-        return self._kept("forecasts", vector, partial(self._runs.forecast, self.problem, vector, self.setting))  # type: ignore[return-value]
+        return self._kept("forecasts", vector, partial(self._runs.forecast, self.problem, vector, self.setting))
 
     def _terms(self, vector: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """For each distance and channel: the weight, and the sum of squared errors."""
         counts, squares = np.zeros((2, self.problem.horizon, self._counted.shape[1]))
         np.add.at(counts, self._runs.ahead - 1, self._counted)
         np.add.at(squares, self._runs.ahead - 1, self._forecasts(vector).error ** 2)
-        weights = counts / np.maximum(counts.sum(0), 1) * self.problem.data.seen.sum(0)
+        weights = counts / np.maximum(counts.sum(0), 1) * self.problem.data.seen.sum(0) / self.problem.redundancy
         return weights, np.where(counts > 0, squares, 1)
 
     def _scales(self, vector: np.ndarray) -> np.ndarray:
@@ -98,7 +102,10 @@ class MultiStep:
         slots = {name: each[runs.rows] for name, each in problem.tree.rows.slots.items()}
         width, opens = problem.tree.rows.width, runs.ahead == 1
         forcing = on_columns(model.state_slopes, slots, (*model.state.shape, width))
-        filtered = problem.linear_filter(vector, self.setting).slopes(problem.tree).states
+        if self.is_exact:
+            filtered = problem.exact_slopes(vector, self.setting).means
+        else:
+            filtered = problem.linear_filter(vector, self.setting).slopes(problem.tree).states
         assert filtered is not None
         forcing[opens] += model.transition[opens] @ filtered[runs.origins[opens]]
         states = accumulate(np.where(opens[:, None, None], 0, model.transition), forcing)
@@ -118,13 +125,13 @@ class MultiStep:
                 point, -jacobian.pull(residuals[:, None])[:, 0], jacobian, residuals, self._counted.ravel()
             )
 
-        return self._kept("multi-step", point.vector, build)  # type: ignore[return-value]
+        return self._kept(("multi-step", self.is_exact, self.problem.redundancy), point.vector, build)
 
     def gradient(self, point: Point) -> np.ndarray:
         return self.expand(point).gradient
 
     def dispersion(self, local: Quadratic, step: np.ndarray, freedom: float, probes: Callable[[], np.ndarray]) -> float:
-        """Overlapping forecasts repeat each other's errors, so the objective overstates what the data say."""
+        """By the sandwich, averaged over the probes."""
         changes = local.jacobian.times(probes())
         actual = np.trace(self._colour(local.point).covariance(self._on_innovations(local.point, changes)).sum(0))
         return float(np.clip(actual / max((changes**2).sum(), 1e-300), 1e-2, 1e4))
@@ -150,7 +157,7 @@ class MultiStep:
         return weights
 
     def curvature(self, point: Point) -> Curvature:
-        """Each unknown takes its information from the objective that sets it. An error in either group moves the other."""
+        """Each unknown takes its information from the objective that sets it. Either group's error moves the other."""
         problem, likelihood, tree = self.problem, Likelihood(self.problem, self.setting), self.problem.tree
         ahead, near = self.expand(point), likelihood.expand(likelihood(point.vector))
         own, data = problem.in_forecasts[:, None], problem.data

@@ -5,6 +5,7 @@ from the data.
 """
 
 import dataclasses
+import math
 
 import numpy as np
 
@@ -49,7 +50,7 @@ class Colour:
 
 def products(padded: np.ndarray) -> np.ndarray:
     """(S, k, k): each series' sum of outer products of (S, ..., k) rows."""
-    rows = padded.reshape(len(padded), -1, padded.shape[-1])
+    rows = padded.reshape(len(padded), math.prod(padded.shape[1:-1]), padded.shape[-1])
     return rows.mT @ rows
 
 

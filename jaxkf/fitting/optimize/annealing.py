@@ -16,27 +16,34 @@ from jaxkf.fitting.optimize.smoothness import first_guess, keep_stiff
 from jaxkf.fitting.passes.setup import Setting
 from jaxkf.fitting.problem import FitProblem
 
-ROUGHLY = 15.0  # a predicted gain from which one more step comes near enough
-_RUNGS = 10.0 ** -np.arange(2, 9)  # extra variance per row, over the state's own
+_RUNGS = 10.0 ** -np.arange(9)  # extra variance per row, over the state's own
+_USUAL_FIRST_RUNG = 2
 _WELL_PREDICTED = 1.5  # mean squared standardised innovation
 
 
+def roughly(problem: FitProblem) -> float:
+    """A predicted gain from which one more step comes near enough. Overlapping forecasts count for less."""
+    return max(min(problem.data.seen.sum() / 60, 15.0) / problem.redundancy, 0.5)
+
+
 def anneal(objective: Objective, state: State, run: Callable[[Stage, State], State], steps: int, insist: bool) -> State:
-    """Move what enters the means down the rungs. Unless told to `insist`, only if the start predicts badly, and keep
-    the result only if it is better than the start."""
+    """Move what enters the means down the rungs. By default only if the start predicts badly, and the result is
+    kept only if it is better. To `insist` is to start where the filter simply follows the data, and to go all the way."""
     problem, start = objective.problem, state
     plain = Likelihood(problem, Setting(rough=True))
     free = problem.in_forecasts if problem.horizon > 1 else ~problem.only_noise
     if not problem.is_gaussian or not free.any() or (not insist and _predicts_well(plain, state.vector)):
         return state
     scales = _first_scales(problem, plain(state.vector))
-    for rung in _RUNGS:
+    for rung in _RUNGS[0 if insist else _USUAL_FIRST_RUNG :]:
         loose = objective.under(Setting(rough=True, extra=tuple(rung * scales**2)))
         if (point := loose(state.vector)).value == np.inf:
             continue
         if state is start and state.prior.smoothed and (local := loose.expand(point)).is_finite:
             state = state.under(first_guess(local, state.prior))
-        state = run(Stage(f"extra noise {rung:.0e}", loose, free, ROUGHLY, steps, keep_stiff, hasty=True), state)
+        state = run(
+            Stage(f"extra noise {rung:.0e}", loose, free, roughly(problem), steps, keep_stiff, hasty=True), state
+        )
         point = loose(state.vector)
         scales = _spread(point)
         negligible = abs(point.value - objective.under(plain.setting)(state.vector).value) < 1

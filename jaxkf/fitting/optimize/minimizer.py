@@ -56,9 +56,9 @@ class Tuned(NamedTuple):
 
 
 class Tuner(Protocol):
-    """Sets the curves' smoothness as a stage goes."""
+    """Sets the curves' smoothness as a stage goes, unless told to `hold` it."""
 
-    def __call__(self, objective: Objective, local: Quadratic, prior: Prior, free: np.ndarray) -> Tuned: ...
+    def __call__(self, objective: Objective, local: Quadratic, prior: Prior, free: np.ndarray, hold: bool) -> Tuned: ...
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -73,10 +73,10 @@ class Stage:
     tuner: Tuner | None = None
     hasty: bool = False  # take the step that is within the tolerance, and end there without looking again
 
-    def tune(self, local: Quadratic, prior: Prior) -> Tuned:
+    def tune(self, local: Quadratic, prior: Prior, *, hold: bool = False) -> Tuned:
         if self.tuner is None or not prior.smoothed:
             return Tuned(prior, True)
-        return self.tuner(self.objective, local, prior, self.free)
+        return self.tuner(self.objective, local, prior, self.free, hold)
 
 
 class Minimizer(Protocol):

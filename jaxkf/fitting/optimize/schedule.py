@@ -2,21 +2,27 @@
 
 import dataclasses
 from collections.abc import Callable
-from functools import partial
 
 import numpy as np
 
 from jaxkf.fitting.objectives import likelihood_of, objective_of
 from jaxkf.fitting.objectives.objective import Objective, expansion
 from jaxkf.fitting.optimize import smoothness
-from jaxkf.fitting.optimize.annealing import ROUGHLY, anneal
+from jaxkf.fitting.optimize.annealing import anneal, roughly
 from jaxkf.fitting.optimize.minimizer import Minimizer, Stage, State, Status
+from jaxkf.fitting.optimize.newton import STEP_CAP, Newton
 from jaxkf.fitting.optimize.scoring import by_scoring
-from jaxkf.fitting.passes.setup import Setting
+from jaxkf.fitting.passes.setup import ROUGH
 from jaxkf.fitting.problem import FitProblem
+from jaxkf.fitting.quadratic.gaussian import unit_vectors
 from jaxkf.fitting.terms.term import Grain
 
-_ROUGH = Setting(rough=True)
+_CLOSE = 0.01  # predicted gain at which a search with curves ends
+_NOTABLE_CHANGE = 1.3
+_UNFINISHED = (Status.STALLED, Status.OUT_OF_ITERATIONS)
+_NOTABLE_DESCENT = 1.0
+_MOST_PROBED = 6
+_FIRST_REDUNDANCY = 0.25  # at most, for each row of the horizon, while the guess is still rough
 _MOST_TURNS = 8
 _NEARLY = 0.05  # predicted gain at which a stage hands over to a more careful one
 
@@ -47,59 +53,111 @@ class Search:
         """From a rough guess. With `insist`, anneal even if that guess seems to predict well."""
         problem = self.problem
         if problem.is_gaussian:
-            details = {term.name: problem.detail(term.name)._replace(grain=Grain.COARSE) for term in problem.parameters.curves}
+            details = {
+                term.name: problem.detail(term.name)._replace(grain=Grain.COARSE) for term in problem.parameters.curves
+            }
             coarse = self.on(problem.changed(details=details)) if details else self
             try:
                 coarse._approach(insist)
             finally:
+                self.problem = problem.judged(redundancy=coarse.problem.redundancy)
                 self.state = coarse.on(problem).state
         self.from_nearby()
 
     def on(self, problem: FitProblem) -> "Search":
         """Where this search stands, in another layout of the same unknowns."""
-        if problem is self.problem:
+        if problem.parameters is self.problem.parameters:
             return self
         vector = problem.parameters.imitate(self.problem.parameters, self.state.vector)
-        return dataclasses.replace(self, problem=problem, state=dataclasses.replace(self.state, vector=vector, prior=problem.prior))
+        return dataclasses.replace(
+            self, problem=problem, state=dataclasses.replace(self.state, vector=vector, prior=problem.prior)
+        )
 
     def _approach(self, insist: bool) -> None:
         """With stiff curves, to where the quadratic model can be believed."""
-        rough = objective_of(self.problem).under(_ROUGH)
+        self._weigh_forecasts(_FIRST_REDUNDANCY)
+        rough = objective_of(self.problem).under(ROUGH)
         self.state = anneal(rough, self.state, self.run, max(1, self.iterations // 25), insist)
         if self.state.prior.smoothed and (local := expansion(rough, self.state.vector)):
             free, steps = self.problem.set_by_objective, max(1, self.iterations // 4)
-            stage = Stage("first shape", rough, free, ROUGHLY, steps, smoothness.keep_stiff, hasty=True)
+            stage = Stage("first shape", rough, free, roughly(self.problem), steps, smoothness.keep_stiff, hasty=True)
             self.run(stage, self.state.under(smoothness.first_guess(local, self.state.prior)))
 
     def from_nearby(self) -> None:
         """From a state that is about right, with smoothness to be chosen afresh."""
-        problem, state = self.problem, self.state
-        objective = objective_of(problem)
-        rough = objective.under(_ROUGH)
-        if state.prior.smoothed and (local := expansion(rough, state.vector)):
-            state = state.under(smoothness.afresh(rough, local, state.prior).prior)
-        if problem.horizon > 1:
-            self.state = self._alternate(objective, state)
-            return
-        everything, careful = np.ones(len(state.vector), bool), self.minimizer is by_scoring
-        stage = partial(Stage, free=everything, iterations=self.iterations, tuner=smoothness.choose)
-        if problem.can_be_rough and careful:
-            state = self.run(stage("fitting", rough, tolerance=1.0, hasty=True), state)
-        tolerance = 0.01 if state.prior.smoothed else 1e-8 if careful else 1e-3
-        self.state = self.run(stage("refining", objective, tolerance=tolerance), state)
+        self._weigh_forecasts()
+        rough = objective_of(self.problem).under(ROUGH)
+        if self.state.prior.smoothed and (local := expansion(rough, self.state.vector)):
+            self.state = self.state.under(smoothness.afresh(rough, local, self.state.prior).prior)
+        finish = self._by_likelihood if self.problem.horizon == 1 else self._alternate
+        finish()
+        if not rough.is_exact and (self.state.status in _UNFINISHED or self._still_descends()):
+            self.problem = self.problem.judged(insists=True)
+            finish()
 
-    def _alternate(self, objective: Objective, state: State) -> State:
+    def _still_descends(self) -> bool:
+        """Whether the likelihood is clearly better a standard error away, as for a rate that acts mostly on variances."""
+        problem, state = self.problem, self.state
+        if problem.horizon > 1 or state.status is not Status.CONVERGED:
+            return False
+        probed = np.flatnonzero(problem.in_forecasts & problem.parameters.constant)[:_MOST_PROBED]
+        if not len(probed):
+            return False
+        objective = objective_of(problem)
+        newton = Newton(objective.expand(objective(state.vector)), state.prior, problem.set_by_objective)
+        cost = lambda step: objective(state.vector + step).value + state.prior(state.vector + step).value
+        for position, way in zip(
+            probed, newton.gaussian().solve(unit_vectors(len(state.vector), probed)).T, strict=True
+        ):
+            step = newton.limited(way / way[position] ** 0.5, STEP_CAP)
+            rise = cost(step) - newton.value
+            if rise < -_NOTABLE_DESCENT or (rise > _NOTABLE_DESCENT and cost(-step) - newton.value < -_NOTABLE_DESCENT):
+                return True
+        return False
+
+    def _stage(self, name: str, objective: Objective, free: np.ndarray, tolerance: float, hasty: bool = False) -> None:
+        self.state = self.run(
+            Stage(name, objective, free, tolerance, self.iterations, smoothness.choose, hasty), self.state
+        )
+
+    def _by_likelihood(self) -> None:
+        objective, everything = objective_of(self.problem), self.problem.set_by_objective
+        careful = self.minimizer is by_scoring
+        if self.problem.can_be_rough and careful:
+            self._stage("fitting", objective.under(ROUGH), everything, 1.0, hasty=True)
+        self._stage(
+            "refining", objective, everything, _CLOSE if self.state.prior.smoothed else 1e-8 if careful else 1e-3
+        )
+
+    def _alternate(self) -> None:
         """Forecasts set the dynamics and the likelihood sets the rest, in turn, until both settle."""
-        likelihood, own = likelihood_of(self.problem), self.problem.in_forecasts
-        ahead = Stage("forecasts", objective.under(_ROUGH), own, _NEARLY, self.iterations, smoothness.choose)
-        noise = Stage("noise levels", likelihood.under(_ROUGH), ~own, _NEARLY, self.iterations, smoothness.choose)
+        own = self.problem.in_forecasts
         # Dynamics first: wrong ones would be explained as process noise, under which the filter is erratic.
-        state = self.run(ahead, state)
+        self._stage("forecasts", objective_of(self.problem).under(ROUGH), own, roughly(self.problem), hasty=True)
         for _ in range(_MOST_TURNS):
-            before = state.iterations
-            state = self.run(ahead, self.run(noise, state))
-            if state.iterations == before or self.minimizer is not by_scoring:
+            before = self.state.iterations
+            self._stage("noise levels", likelihood_of(self.problem).under(ROUGH), ~own, _NEARLY)
+            self._weigh_forecasts()
+            self._stage("forecasts", objective_of(self.problem).under(ROUGH), own, _NEARLY)
+            if self.state.iterations == before or self.minimizer is not by_scoring:
                 break
-        dynamics = self.run(dataclasses.replace(ahead, objective=objective, tolerance=0.01), state)
-        state = self.run(dataclasses.replace(noise, objective=likelihood, tolerance=1e-3), dynamics)
-        return state if dynamics.status is Status.CONVERGED else state.ended(dynamics.status)
+        self._stage("forecasts", objective_of(self.problem), own, _NEARLY, hasty=True)
+        dynamics = self.state.status
+        self._stage("noise levels", likelihood_of(self.problem), ~own, _CLOSE)
+        self.state = self.state if dynamics is Status.CONVERGED else self.state.ended(dynamics)
+
+    def _weigh_forecasts(self, most: float = 1.0) -> None:
+        """Measure how much overlapping forecasts overstate the data, up to `most` times for each row of the horizon."""
+        problem, state = self.problem, self.state
+        objective = objective_of(problem).under(ROUGH)
+        if problem.horizon == 1 or not problem.in_forecasts.any() or not (local := expansion(objective, state.vector)):
+            return
+        solution = smoothness.Solution(
+            objective, local, smoothness.first_guess(local, state.prior), problem.in_forecasts
+        )
+        factor = objective.dispersion(local, solution.step, solution.freedom, solution.probes)
+        # More than overlap can explain is misfit. Counting that would let the priors pull the fit off, and add to it.
+        factor = min(factor, max(most * problem.horizon, 1) / problem.redundancy)
+        if not 1 / _NOTABLE_CHANGE < factor < _NOTABLE_CHANGE:
+            self.problem = problem.judged(redundancy=problem.redundancy * factor)
+            self.state = state.under(state.prior.scaled(1 / factor))

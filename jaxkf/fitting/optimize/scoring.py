@@ -8,16 +8,19 @@ import numpy as np
 
 from jaxkf.fitting.objectives.objective import Point
 from jaxkf.fitting.optimize.collapse import is_collapsing
-from jaxkf.fitting.optimize.minimizer import Stage, State, Status, Tuned
+from jaxkf.fitting.optimize.minimizer import Stage, State, Status
 from jaxkf.fitting.optimize.newton import STEP_CAP, Newton
 from jaxkf.fitting.quadratic.gaussian import Gaussian
 
 _FLAT = 2e-3  # a predicted gain that the objective's own roughness can hide
+_INEXACT = 0.25  # one that an inexact gradient's error can
 _NEAR = 2.0  # a predicted gain from which on recent gradients may correct the information
-_MOST_TUNINGS = 30
+_CONTRACTION = 0.6  # of the slope along a step, for that step to count as coming nearer the gradient's root
+_PATIENCE = 8  # steps
+_MOST_TUNINGS = 50  # after which the smoothness is held, in case it circles
 _MOST_TRIALS = 16
 _LEAST_DAMPING = 1e-24
-_COLLAPSING_STEPS = 8
+_COLLAPSING_STEPS = 2
 
 
 class Secant(NamedTuple):
@@ -54,18 +57,36 @@ class _Region:
             self.cap, self.damping = max(min(self.cap, longest or self.cap) / 2, 1e-3), max(10 * self.damping, 1e-6)
 
 
+@dataclasses.dataclass
+class _History:
+    """The latest steps."""
+
+    previous: Newton | None = None
+    gains: list[float] = dataclasses.field(default_factory=list)
+    pairs: list[Secant] = dataclasses.field(default_factory=list)
+
+    def secants(self, now: Newton, gain: float) -> list[Secant]:
+        """Near the optimum, recent gradients correct the information where the model is wrong."""
+        latest = _secant(self.previous, now) if self.previous and gain < _NEAR else None
+        self.pairs = [*self.pairs[-3:], latest] if latest else []
+        return self.pairs
+
+    def is_circling(self, gain: float) -> bool:
+        """Whether steps towards an inexact gradient's root and steps down the objective undo each other."""
+        latest = self.gains[-_PATIENCE:]
+        return len(latest) == _PATIENCE and min(latest) < 0 and sum(latest) < gain
+
+
 def by_scoring(stage: Stage, state: State) -> Iterator[State]:
-    point, region, secants, collapsing = stage.objective(state.vector), _Region(), [], 0
-    if point.value == np.inf:
+    if (point := stage.objective(state.vector)).value == np.inf:
         yield state.ended(Status.FILTER_FAILS)
         return
-    tuned, previous = Tuned(state.prior, True), None
+    region, history, collapsing = _Region(), _History(), 0
     for iteration in range(stage.iterations + 1):
-        local = stage.objective.expand(point)
-        if not local.is_finite:
+        if not (local := stage.objective.expand(point)).is_finite:
             yield state.ended(Status.NOT_FINITE)
             return
-        tuned = stage.tune(local, state.prior) if iteration < _MOST_TUNINGS else tuned._replace(settled=True)
+        tuned = stage.tune(local, state.prior, hold=iteration >= _MOST_TUNINGS)
         newton = Newton(local, tuned.prior, stage.free, tuned.tilt)
         state = dataclasses.replace(state, prior=tuned.prior, value=newton.value)
         gaussian = region.gaussian(newton)
@@ -74,21 +95,23 @@ def by_scoring(stage: Stage, state: State) -> Iterator[State]:
         if near and not (stage.hasty and gain > stage.tolerance / 20):
             yield state.ended(Status.CONVERGED)
             return
-        collapsing = (collapsing + 1) * is_collapsing(stage.objective.problem.data, point)
+        collapsing = collapsing + 1 if is_collapsing(stage.objective.problem, point) else 0
         if collapsing > _COLLAPSING_STEPS or iteration == stage.iterations:
             yield state.ended(Status.COLLAPSED if collapsing > _COLLAPSING_STEPS else Status.OUT_OF_ITERATIONS)
             return
-        secants = [*secants[-3:], *_secant(previous, newton)] if previous and gain < _NEAR else []
 
-        trial = _improve(stage, newton, region, gaussian, secants)
+        circling = not stage.objective.is_exact and history.is_circling(gain)
+        trial = None if circling else _improve(stage, newton, region, gaussian, history.secants(newton, gain))
         if trial is not None:
-            point, previous = trial, newton
-            yield (state := state.moved(point.vector, point.value + state.prior(point.vector).value))
-        if near or (trial is None and tuned.settled):
-            yield state.ended(Status.CONVERGED if newton.gain < max(_FLAT, stage.tolerance) else Status.STALLED)
+            point, history.previous = trial, newton
+            history.gains.append(_gained(newton, trial))
+            yield (state := state.moved(point.vector, newton.value - history.gains[-1]))
+        if near or circling or (trial is None and tuned.settled):
+            hidden = _FLAT if stage.objective.is_exact else _INEXACT
+            yield state.ended(Status.CONVERGED if newton.gain < max(hidden, stage.tolerance) else Status.STALLED)
             return
         if trial is None:
-            region, previous = _Region(), None
+            region, history = _Region(), _History()
 
 
 def _improve(stage: Stage, newton: Newton, region: _Region, gaussian: Gaussian, secants: list[Secant]) -> Point | None:
@@ -102,36 +125,42 @@ def _improve(stage: Stage, newton: Newton, region: _Region, gaussian: Gaussian, 
         region.judge(ratio, newton.longest(step))
         if ratio > 0.01:
             return trial
-        if promised < min(stage.tolerance, _FLAT) / 10 and not secants:
+        least = min(stage.tolerance, _FLAT) / 10 if stage.objective.is_exact else stage.tolerance / 3
+        if promised < least and not secants:
             break
         secants.clear()
         gaussian = region.gaussian(newton)
     return None
 
 
+def _gained(newton: Newton, trial: Point) -> float:
+    tilted = np.sum(newton.tilt * (trial.vector - newton.local.point.vector))
+    return float(newton.value - trial.value - newton.prior(trial.vector).value - tilted)
+
+
 def _achieved(stage: Stage, newton: Newton, trial: Point, promised: float) -> float:
     """The share of the promised gain that a trial brings."""
-    step, there = trial.vector - newton.local.point.vector, newton.prior(trial.vector)
-    gained = newton.value - trial.value - there.value - np.sum(newton.tilt * step)
+    step, gained = trial.vector - newton.local.point.vector, _gained(newton, trial)
     if not np.isfinite(gained) or not promised > 0:
         return -np.inf
     # Far down a logarithmic scale, a right step changes less than rounding does.
     unresolved = max(promised, abs(gained)) < 1e-13 * abs(newton.value) or gained == 0
     # An inexact gradient is off by a term of first order, which near its root outweighs the gain.
-    masked = not stage.objective.is_exact and (promised < _NEAR or -gained < promised + 4 * promised**0.5)
+    masked = not stage.objective.is_exact and -gained < promised + 4 * promised**0.5
     if gained > promised / 4 or not (unresolved or masked):
         return gained / promised
-    gradient = stage.objective.expand(trial).gradient + there.gradient + newton.tilt
-    return float(np.nan_to_num(-(newton.gradient + gradient) @ step / 2 / promised, nan=-np.inf))  # the trapezoid rule
+    gradient = stage.objective.expand(trial).gradient + newton.prior(trial.vector).gradient + newton.tilt
+    left = (gradient @ step) / (newton.gradient @ step)
+    return 1.0 if (left > -_CONTRACTION if unresolved else abs(left) < _CONTRACTION) else gained / promised
 
 
-def _secant(before: Newton, now: Newton) -> list[Secant]:
+def _secant(before: Newton, now: Newton) -> Secant | None:
     """The last step and what it changed, unless that would make the matrix nearly singular."""
     step = now.local.point.vector - before.local.point.vector
     bend = now.prior.curvature_times(now.at, step[:, None])[:, 0]
     change = np.where(now.free, now.local.gradient - before.local.gradient + bend, 0)
     expected = step @ now.curvature_times(step)
-    return [Secant(step, change)] if 0 < 0.02 * expected < step @ change < 50 * expected else []
+    return Secant(step, change) if 0 < 0.02 * expected < step @ change < 50 * expected else None
 
 
 def _with_secants(gaussian: Gaussian, secants: list[Secant], gradient: np.ndarray) -> np.ndarray:

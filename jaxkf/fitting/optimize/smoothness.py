@@ -70,11 +70,17 @@ class Solution:
 
     @cached_property
     def dispersion(self) -> float:
-        return self.objective.dispersion(self.local, self.step, self.freedom, self._probes)
+        """Errors smaller than a stated noise are no reason for a rougher curve. A fitted noise will follow them."""
+        problem = self.objective.problem
+        least = 1e-4 if problem.horizon > 1 or problem.only_noise.any() else 1.0
+        return max(self.objective.dispersion(self.local, self.step, self.freedom, self._curve_probes), least)
 
-    def _probes(self) -> np.ndarray:
-        signs = np.random.default_rng(0).choice([-1.0, 1.0], (len(self.step), _PROBES))
-        return self.gaussian.colour(signs) * ~self.objective.problem.parameters.constant[:, None]
+    def probes(self) -> np.ndarray:
+        """(size, k): typical errors of the estimate."""
+        return self.gaussian.colour(np.random.default_rng(0).choice([-1.0, 1.0], (len(self.step), _PROBES)))
+
+    def _curve_probes(self) -> np.ndarray:
+        return self.probes() * ~self.objective.problem.parameters.constant[:, None]
 
     def under(self, prior: Prior) -> "Solution":
         return dataclasses.replace(self, prior=prior)
@@ -116,12 +122,12 @@ def first_guess(local: Quadratic, prior: Prior) -> Prior:
     return prior.with_rho(changes)
 
 
-def keep_stiff(objective: Objective, local: Quadratic, prior: Prior, free: np.ndarray) -> Tuned:
+def keep_stiff(objective: Objective, local: Quadratic, prior: Prior, free: np.ndarray, hold: bool) -> Tuned:
     """Far from the optimum, a curve with much freedom would trace what the constants get wrong."""
     rows = objective.problem.data.lengths.max()
     sizes = {block: prior.blocks[block].shape[1] for block in prior.smoothed}
     targets = {block: min(max(rows / _ROWS_PER_FREEDOM, 1.5), size / 3) for block, size in sizes.items()}
-    return Tuned(with_freedom(Solution(objective, local, prior, free), targets, 6).prior, True)
+    return Tuned(with_freedom(Solution(objective, local, prior, free), targets, 0 if hold else 6).prior, True)
 
 
 class Update(NamedTuple):
@@ -170,8 +176,8 @@ def afresh(objective: Objective, local: Quadratic, prior: Prior) -> Solution:
     return settled(with_freedom(start, targets, 4), 20)[0]
 
 
-def choose(objective: Objective, local: Quadratic, prior: Prior, free: np.ndarray) -> Tuned:
-    solution, unchanged = settled(Solution(objective, local, prior, free), 6)
+def choose(objective: Objective, local: Quadratic, prior: Prior, free: np.ndarray, hold: bool) -> Tuned:
+    solution, unchanged = settled(Solution(objective, local, prior, free), 0 if hold else 6)
     return Tuned(solution.prior, unchanged, restriction(solution))
 
 

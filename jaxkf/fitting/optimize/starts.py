@@ -15,7 +15,7 @@ from jaxkf.fitting.problem import FitProblem
 
 SAME_OPTIMUM = 0.5  # in log-likelihood
 _MOST_UNASKED = 8
-_ENOUGH_AGREEING = 3
+_ENOUGH_AGREEING = 4
 _STUCK = (Status.FILTER_FAILS, Status.NOT_FINITE, Status.STALLED)
 
 
@@ -38,7 +38,13 @@ class Starts:
             self.rate()
 
     def rate(self) -> None:
-        self.criteria += [criterion(each.problem, each.state) for each in self.searches[len(self.criteria) :]]
+        self.criteria += [self._criterion(each) for each in self.searches[len(self.criteria) :]]
+
+    def _criterion(self, search: Search) -> float:
+        """On the first search's scale."""
+        scale, own = self.searches[0].problem.redundancy, search.problem.redundancy
+        state = search.state.under(search.state.prior.scaled(own / scale))
+        return criterion(search.problem.judged(redundancy=scale), state)
 
     @property
     def best(self) -> Search:

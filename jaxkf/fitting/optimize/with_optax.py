@@ -32,6 +32,12 @@ class Coordinates(NamedTuple):
     unit: float = 1.0  # of the objective
 
 
+@dataclasses.dataclass
+class _Progress:
+    x: np.ndarray
+    memory: "optax.OptState"
+
+
 @dataclasses.dataclass(frozen=True)
 class WithOptax:
     optimizer: "optax.GradientTransformation"
@@ -41,44 +47,48 @@ class WithOptax:
             raise TypeError(f"optimizer must be an optax optimiser, such as optax.adam(0.05), not {self.optimizer!r}.")
 
     def __call__(self, stage: Stage, state: State) -> Iterator[State]:
-        whitened, random = bool(state.prior.smoothed), stage.objective.problem.method.random
-        length, x, memory, reach, earlier = _WHITENED_ROUND if whitened else _ROUND, None, None, 1.0, np.inf
-        for done in range(0, stage.iterations + length, length):
-            if (local := _expansion(stage.objective, state.vector)) is None:
-                yield state.ended(Status.FILTER_FAILS)
-                return
+        whitened, last = bool(state.prior.smoothed), state.iterations + stage.iterations
+        progress, reach, earlier = None, 1.0, np.inf
+        while local := _expansion(stage.objective, state.vector):
             tuned = stage.tune(local, state.prior)
             newton, state = Newton(local, tuned.prior, stage.free, tuned.tilt), state.under(tuned.prior)
-            last = done >= stage.iterations
-            if newton.gain < (max(CLOSE_ENOUGH, stage.tolerance) if last else stage.tolerance * tuned.settled):
-                yield state.ended(Status.CONVERGED)
+            if state.iterations >= last or (newton.gain < stage.tolerance and tuned.settled):
+                close = newton.gain < max(CLOSE_ENOUGH, stage.tolerance)
+                yield state.ended(Status.CONVERGED if close else Status.OUT_OF_ITERATIONS)
                 return
-            if last:
-                break
-            coordinates = _whitened(newton, reach) if whitened else _scaled(newton)
-            if whitened or x is None:
-                x, memory = coordinates.start, self.optimizer.init(jax.numpy.asarray(coordinates.start))
-            best = np.inf
-            for _ in range(min(length, stage.iterations - done)):
-                draw = dataclasses.replace(stage.objective.setting, draw=random * (1 + state.iterations))
-                evaluate = _cost(stage.objective.under(draw), newton, coordinates)
-                value, gradient = evaluate(x)
-                if not np.isfinite(value) and not whitened:
-                    yield state.ended(Status.OVERSHOT)
-                    return
-                if not np.isfinite(value):
-                    break
-                improves, best = value <= best or random or not stage.objective.is_exact, min(best, value)
-                yield (
-                    state := state.moved(
-                        coordinates.to_vector(x) if improves else state.vector, best * coordinates.unit
-                    )
-                )
-                x, memory = self._step(x, memory, value, gradient, evaluate)
             # A small learning rate does not get through a round, and a large one overshoots.
-            slow, failed = newton.gain > earlier / 4, not np.isfinite(value) or newton.gain > 2 * earlier
-            reach, earlier = reach * (1 / 3 if failed else 2 if slow and value == best else 1), newton.gain
-        yield state.ended(Status.OUT_OF_ITERATIONS)
+            reach *= 1 / 3 if newton.gain > earlier else 2 if newton.gain > earlier / 4 else 1
+            coordinates, earlier = _whitened(newton, reach) if whitened else _scaled(newton), newton.gain
+            if whitened or progress is None:
+                progress = _Progress(coordinates.start, self.optimizer.init(jax.numpy.asarray(coordinates.start)))
+            steps = min(_WHITENED_ROUND if whitened else _ROUND, last - state.iterations)
+            for reached in self._round(stage, state, newton, coordinates, progress, steps):
+                state = reached
+                if state.status is not Status.OVERSHOT or not whitened:
+                    yield state
+            if state.status is Status.OVERSHOT and not whitened:
+                return
+        yield state.ended(Status.FILTER_FAILS)
+
+    def _round(
+        self, stage: Stage, state: State, newton: Newton, coordinates: Coordinates, progress: _Progress, steps: int
+    ) -> Iterator[State]:
+        """Until the steps run out or the value stands still."""
+        objective, values = stage.objective, [np.inf]
+        random = objective.problem.method.random
+        for _ in range(steps):
+            setting = dataclasses.replace(objective.setting, draw=random * (1 + state.iterations))
+            evaluate = _cost(objective.under(setting), newton, coordinates)
+            value, gradient = evaluate(progress.x)
+            if not np.isfinite(value):
+                yield state.moved(state.vector, state.value).ended(Status.OVERSHOT)
+                return
+            improves = value <= min(values) or random or not objective.is_exact
+            vector, values = coordinates.to_vector(progress.x) if improves else state.vector, [*values, value]
+            yield (state := state.moved(vector, min(values) * coordinates.unit))
+            progress.x, progress.memory = self._step(progress.x, progress.memory, value, gradient, evaluate)
+            if np.ptp(values[-3:]) * coordinates.unit < stage.tolerance / 1000:
+                return
 
     def _step(
         self, x: np.ndarray, memory: "optax.OptState", value: float, gradient: np.ndarray, evaluate: Callable

@@ -47,6 +47,13 @@ class Run(NamedTuple):
     moments: dict[str, np.ndarray]  # the filtered `mean`; if asked for, also `cov` and the others of `Inflated`
 
 
+class Tangents(NamedTuple):
+    """Derivatives, on a last axis."""
+
+    errors: Errors
+    means: np.ndarray | None  # of the filtered means, if asked for
+
+
 class Lane(NamedTuple):
     """One series' rows in a block."""
 
@@ -114,14 +121,22 @@ class Filtering:
         return self._joined(outputs)
 
     def jacobian(
-        self, setup: Setup, values: dict[str, np.ndarray], draw: int, slots: dict[str, np.ndarray], count: int
-    ) -> Errors:
-        """The errors' derivatives, on a last axis of `count` columns. `slots` says which column each value is."""
+        self,
+        setup: Setup,
+        values: dict[str, np.ndarray],
+        draw: int,
+        slots: dict[str, np.ndarray],
+        count: int,
+        means: bool,
+    ) -> Tangents:
+        """In `count` columns. `slots` says which column each value is."""
         states, outputs = self._blank(setup, values), []
         tangents = [np.zeros((len(x), count, *x.shape[1:])) for x in states if _is_float(x)]
         for block, own in self._each(values):
             seeds = self._of_block(block, slots)
-            states, tangents, output = _push(self.mesh, count, setup, draw, states, tangents, own, seeds, block.lanes)
+            states, tangents, output = _push(
+                self.mesh, count, means, setup, draw, states, tangents, own, seeds, block.lanes
+            )
             outputs.append(output)
         return self._joined(outputs)  # type: ignore[return-value]
 
@@ -209,22 +224,24 @@ def _of_floats(setup: Setup, draw: int, state: State, lane: Lane) -> tuple[Calla
     """The pass as a function of the state's floating-point leaves and of the values; and those leaves."""
     floats = [_is_float(x) for x in state]
 
-    def run(moving: State, values: Values) -> tuple[tuple[State, Errors], State]:
+    def run(moving: State, values: Values) -> tuple[tuple[State, Tangents], State]:
         after, found = _filter(setup, draw, False, merge(state, floats, moving), values, lane)
-        return (pick(after, floats), found.errors), after
+        return (pick(after, floats), Tangents(found.errors, found.moments["mean"])), after
 
     return run, pick(state, floats)
 
 
-@partial(jax.jit, static_argnums=(0, 1))
-def _push(mesh: Mesh | None, count: int, setup: Setup, draw: int, *block: object) -> tuple[State, State, Errors]:
-    def one(state: State, tangents: State, values: Values, slots: Values, lane: Lane) -> tuple[State, State, Errors]:
+@partial(jax.jit, static_argnums=(0, 1, 2))
+def _push(
+    mesh: Mesh | None, count: int, means: bool, setup: Setup, draw: int, *block: object
+) -> tuple[State, State, Tangents]:
+    def one(state: State, tangents: State, values: Values, slots: Values, lane: Lane) -> tuple[State, State, Tangents]:
         run, moving = _of_floats(setup, draw, state, lane)
 
-        def along(tangents: State, column: Array) -> tuple[State, State, Errors]:
+        def along(tangents: State, column: Array) -> tuple[State, State, Tangents]:
             seeds = {name: (slots[name] == column).astype(x.dtype) for name, x in values.items()}
-            _, (tangents, errors), after = jax.jvp(run, (moving, values), (tangents, seeds), has_aux=True)
-            return after, tangents, errors
+            _, (tangents, found), after = jax.jvp(run, (moving, values), (tangents, seeds), has_aux=True)
+            return after, tangents, found if means else found._replace(means=None)
 
         return jax.vmap(along, out_axes=(None, 0, -1))(tangents, jnp.arange(count))
 
@@ -237,7 +254,7 @@ def _pull(mesh: Mesh | None, setup: Setup, draw: int, *block: object) -> tuple[S
         run, moving = _of_floats(setup, draw, state, lane)
 
         def total(moving: State, values: Values) -> tuple[State, Array]:
-            after, errors = run(moving, values)[0]
+            after, (errors, _) = run(moving, values)[0]
             return after, jnp.where(jnp.isnan(lane.steps.y).all(1), 0, errors.log_likelihoods).sum()
 
         return jax.vjp(total, moving, values)[1]((cotangents, jnp.ones(())))

@@ -110,3 +110,6 @@ class Setting:
     rough: bool = False  # solve an ODE coarsely, which is enough until the last steps
     extra: tuple[float, ...] | None = None  # (n,) variances added at each row
     draw: int = 0  # which random numbers a random method gets
+
+
+PLAIN, ROUGH = Setting(), Setting(rough=True)

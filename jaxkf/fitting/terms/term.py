@@ -57,7 +57,11 @@ class Penalty(NamedTuple):
 
     matrix: "csr_array"  # (R, K), over an entry's K coefficients
     precision: np.ndarray | Smoothing  # (E,) for all rows, or how to choose it
-    spans_time: bool = False  # its rows read coefficients from end to end
+
+    @property
+    def spans_time(self) -> bool:
+        """Whether it is one row that reads the coefficients from end to end."""
+        return self.matrix.shape[0] == 1 and self.matrix.nnz == self.matrix.shape[1]
 
 
 class Reader(Protocol):
@@ -210,6 +214,12 @@ class Unknown:
     def log_density(self) -> Callable[[Array], Array] | None:
         """The user's own prior on the value, if there is one."""
         return None
+
+    def prior_rows(self, count: int) -> "csr_array":
+        """(R, K): the combinations of an entry's K coefficients on which `prior_sd` holds."""
+        from scipy.sparse import csr_array
+
+        return csr_array(np.full((1, count), 1 / count))
 
     def limit(self) -> str | None:
         """The argument with which the user limited its detail, if any."""

@@ -25,7 +25,7 @@ from jaxkf.fitting.uncertainty.profiles import Profiler
 from jaxkf.fitting.uncertainty.smoothing import allowance
 
 _SKEWED = 0.35  # sd on a logarithmic scale: beyond it a bound is within three standard errors
-_MOST_PROFILES = 12
+_MOST_PROFILES = 4
 
 
 class Assessment(NamedTuple):
@@ -139,8 +139,9 @@ def _checks(problem: FitProblem, curvature: Curvature, gaussian: Gaussian, lever
     series, shown = likelihood.informative(local.point), likelihood.innovations(local.point)
     draw = gaussian.colour(np.random.default_rng(0).normal(size=(gaussian.size, 1)))
     changes = local.jacobian.times(draw)[: shown.size].reshape(shown.shape)
-    restored = problem.data.split(np.concatenate(series) + changes)
-    return checks_of(series, shown=shown, freedom=float(leverages[: shown.size].sum()), restored=restored)
+    errors, freedom = np.concatenate(series), float(leverages[: shown.size].sum())
+    size = np.sqrt(np.nansum(errors**2) / max((~np.isnan(errors)).sum() - freedom, 1))
+    return checks_of(series, shown=shown, freedom=freedom, restored=problem.data.split(errors + size * changes))
 
 
 def _lagged_products(parameters: Parameters, columns: np.ndarray) -> np.ndarray:
@@ -166,12 +167,14 @@ def _profiles(
     problem, found = objective.problem, {}
     parameters, rough = problem.parameters, objective.under(Setting(rough=True))
     possible = problem.horizon == 1 and not problem.method.random and state.status is Status.CONVERGED
+    # Profiles are dear, so they go first to where the fitting scale misleads most: at a bound, and in the noise.
+    pressing = (side[positions] != 0) | problem.only_noise[positions]
+    chosen = positions if len(positions) <= _MOST_PROFILES else positions[pressing]
     for position in map(int, positions):
-        if possible and len(positions) <= _MOST_PROFILES:
+        if possible and position in chosen and len(chosen) <= 2 * _MOST_PROFILES:
             best = dataclasses.replace(state, value=rough(state.vector).value + state.prior(state.vector).value)
-            table = Profiler(rough, best, position, sds[position], 0.01).table(
-                few.freedom[position], few.stretch[position]
-            )
+            profiler = Profiler(rough, best, position, sds[position], side[position], 0.05)
+            table = profiler.table(few.freedom[position], few.stretch[position])
             found[position] = _widened(table, curvature, state, position, sds[position])
         elif side[position] or (parameters.has_lower & parameters.has_upper)[position]:
             bounds = parameters.bounds_at(position)

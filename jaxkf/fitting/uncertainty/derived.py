@@ -9,7 +9,8 @@ from jax.typing import ArrayLike
 from jaxkf.fitting.uncertainty.estimates import Estimates
 from jaxkf.inference.results import normal_quantile
 
-_DRAWS = 2048
+_DRAWS = 8192
+_DRAWS_OF_CURVES = 2048  # which take longer to evaluate
 _MOST_FOR_SOBOL = 1000  # dimensions; beyond that it is no more even than chance
 _NUMBERS_AT_ONCE = 2**22
 
@@ -36,13 +37,14 @@ def interval(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Quantiles over evenly spread draws. A draw at which `fn` is NaN counts against both ends."""
     normal_quantile(level)
+    count = _DRAWS_OF_CURVES if estimates.parameters.curves else _DRAWS
     fn(params)  # so that a mistake in it shows as itself
     with np.errstate(all="ignore"):
         values = np.array(
-            [fn(each) for each in draws(estimates, params, dtype, _even(estimates.randomness), _DRAWS)], float
+            [fn(each) for each in draws(estimates, params, dtype, _even(estimates.randomness), count)], float
         )
     ranked = lambda worst: np.sort(np.where(np.isnan(values), worst, values), axis=0)
-    rank = max((1 - level) / 2 * _DRAWS - 0.5, 0)
+    rank = max((1 - level) / 2 * count - 0.5, 0)
 
     def end(ordered: np.ndarray) -> np.ndarray:
         outer, inner = ordered[int(rank)], ordered[int(rank) + 1]

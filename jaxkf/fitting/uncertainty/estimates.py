@@ -75,19 +75,27 @@ class Estimates:
 
     def stderr(self, term: Term, times: ArrayLike | None = None) -> np.ndarray:
         centre, sd = self.band(term, times)
+        if term.over_time:  # a band is always the curve plus and minus 1.96 of these
+            sd = sd * self._reach(term, 0.95) / normal_quantile(0.95)
         errors = np.where(np.isinf(sd), np.inf, term.bounds.derivative(centre) * np.nan_to_num(sd, posinf=0))
         for index, position in self._profiled(term):
             if self.side[position] and not self.unlimited[position]:
                 errors[index] = abs(np.diff(self._on_profile(position, [0, -self.side[position]]))[0])
         return errors[()]
 
-    def interval(self, term: Term, times: ArrayLike | None, level: float) -> tuple[np.ndarray, np.ndarray]:
+    def _reach(self, term: Term, level: float) -> np.ndarray:
+        """How many standard deviations an interval reaches."""
         from scipy.special import stdtrit
 
-        (centre, sd), (freedom, stretch, bias) = self.band(term, times), (x[term.positions[0]] for x in self.few_rows)
-        finite = np.isfinite(freedom)
-        reach = stretch * np.where(
-            finite, stdtrit(np.where(finite, freedom, 1), (1 + level) / 2), normal_quantile(level)
+        freedom, stretch, _ = (each[term.positions[0]] for each in self.few_rows)
+        finite, normal = np.isfinite(freedom), normal_quantile(level)
+        return stretch * np.where(finite, stdtrit(np.where(finite, freedom, 1), (1 + level) / 2), normal)
+
+    def interval(self, term: Term, times: ArrayLike | None, level: float) -> tuple[np.ndarray, np.ndarray]:
+        (centre, sd), reach, bias = (
+            self.band(term, times),
+            self._reach(term, level),
+            self.few_rows.bias[term.positions[0]],
         )
         low, high = (np.array(term.bounds.constrain(np.asarray(centre + bias + way * reach * sd))) for way in (-1, 1))
         for index, position in self._profiled(term):

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Iterator
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -12,9 +13,11 @@ from jaxkf.fitting.optimize.newton import WALL
 from jaxkf.fitting.optimize.scoring import by_scoring
 from jaxkf.fitting.uncertainty.estimates import FAR, Profile
 
-_STRIDE = 0.6  # standard errors between the points of a table
-_REACH = 3.4  # of a table, which is 99.9%
-_FLAT_FOR = 12.0  # on a logarithmic scale: a profile that no longer rises over this distance has ended
+_STRIDE = 0.8  # standard errors between the points of a table
+_REACH = 3.0  # of a table, which is 99.7%
+# On a logarithmic scale. Far along it an ODE can be very stiff, so the walk is wary.
+_LONGEST_STEP = 2.0
+_FLAT_FOR = 5.0  # a profile that no longer rises over this distance has ended
 _MOST_POINTS = 40
 
 
@@ -30,6 +33,7 @@ class Profiler:
     best: State
     position: int
     sd: float  # by the quadratic model
+    side: int  # of the bound at which the estimate lies, if any
     tolerance: float
 
     def table(self, freedom: float, stretch: float) -> Profile:
@@ -37,10 +41,11 @@ class Profiler:
         bounds, rows = self.objective.problem.parameters.bounds_at(self.position), freedom * stretch**2
         sides = []
         for direction in (-1, 1):
-            samples = list(self._walk(direction, _REACH))
+            samples = list(islice(self._walk(direction, _REACH), 1 if direction == self.side else None))
             roots = np.maximum.accumulate([each.root for each in samples])
             values = bounds.constrain(np.array([each.vector[self.position] for each in samples]))
             distances = roots if np.isinf(rows) else np.sqrt(rows * np.expm1(np.minimum(roots**2 / rows, 8)))
+            distances, values = _smoothly(distances, values)
             if roots[-1] >= _REACH and distances[-1] < FAR:
                 slope = (values[-1] - values[-2]) / (distances[-1] - distances[-2])
                 distances, values = np.r_[distances, FAR], np.r_[values, values[-1] + slope * (FAR - distances[-1])]
@@ -63,7 +68,9 @@ class Profiler:
     def _sample(self, direction: int, distance: float, near: Sample) -> Sample:
         vector, cost = near.vector.copy(), lambda vector: self.objective(vector).value + self.best.prior(vector).value
         vector[self.position] = self.best.vector[self.position] + direction * distance
-        stage = Stage("profile", self.objective, np.arange(len(vector)) != self.position, self.tolerance, 50)
+        stage = Stage(
+            "profile", self.objective, np.arange(len(vector)) != self.position, self.tolerance, 30, hasty=True
+        )
         if stage.free.any():
             *_, state = by_scoring(stage, State(vector, self.best.prior))
             vector = state.vector
@@ -74,23 +81,42 @@ class Profiler:
         parameters, centre = self.objective.problem.parameters, self.best.vector[self.position]
         logarithmic = parameters.bounded[self.position]
         step = min(_STRIDE * self.sd, 1.0 if logarithmic else 1e3 * (abs(centre) or 1))
-        farthest = 2 * WALL if logarithmic else 1e12 * step
+        leaves_bound = self.side == -direction
+        if leaves_bound:  # whether the parameter or its square acts, the profile is flat for most of this way
+            step = max(np.log1p(self.sd) / 2 - _LONGEST_STEP, step)
+        least, farthest = step / 100, 2 * WALL if logarithmic else 1e12 * step
         yield (last := Sample(0.0, 0.0, self.best.vector))
-        risen, ceiling = last, np.inf
+        risen, overshots = last, list[Sample]()
         for _ in range(_MOST_POINTS):
-            sample = self._sample(direction, last.distance + step, last)
-            rise = sample.root - last.root
-            if rise > 2 * _STRIDE and step > 1e-3 * min(self.sd, 1):
-                ceiling, step = sample.distance, step / 2
-                continue
+            if overshots and (
+                overshots[-1].root - last.root <= 2 * _STRIDE or overshots[-1].distance - last.distance < least
+            ):
+                sample = overshots.pop()
+            else:
+                distance = (last.distance + overshots[-1].distance) / 2 if overshots else last.distance + step
+                sample = self._sample(direction, distance, last)
+                if sample.root - last.root > 2 * _STRIDE:
+                    overshots.append(sample)
+                    continue
+            step = (sample.distance - last.distance) * np.clip(_STRIDE / max(sample.root - last.root, 1e-9), 0.5, 2.5)
+            step = min(step, _LONGEST_STEP) if logarithmic else step
             yield (last := sample._replace(root=min(sample.root, FAR)))
             risen = last if last.root > risen.root + 0.02 else risen
-            # Leaving a bound, the profile is flat at first and rises later; towards one, flat is the end.
-            heads_for_bound = parameters.nearer_bound(last.vector)[self.position] == direction
-            levelled = logarithmic and last.distance - risen.distance > _FLAT_FOR and (heads_for_bound or risen.root)
-            if last.root >= reach or last.distance > farthest or levelled:
+            flat = last.distance - risen.distance > _FLAT_FOR + (np.log1p(self.sd) if leaves_bound else 0)
+            levelled = logarithmic and flat
+            if last.root >= reach or last.distance > farthest or (levelled and not overshots):
                 return
-            # An exponential rise, as on leaving a bound, must be met with shorter steps than the last.
-            growth = np.clip(_STRIDE / max(rise, 1e-9), 0.5, 2.5 if last.root < 0.01 or rise < 0.1 else 1.5)
-            ceiling = np.inf if last.distance + step / 4 > ceiling else ceiling
-            step = min(step * growth, (ceiling - last.distance) / 2)
+        if overshots:  # the profile is known to rise, though not finely where
+            yield overshots[0]._replace(root=min(overshots[0].root, FAR))
+
+
+def _smoothly(distances: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A finer table, by monotone cubics. From an optimum on a bound the values grow with the distance squared."""
+    from scipy.interpolate import PchipInterpolator
+
+    rising = np.r_[True, np.diff(distances) > 1e-6] & (np.abs(values) < 1e100)
+    if rising.sum() < 3:
+        return distances, values
+    fine = np.linspace(0, 1, 8, endpoint=False) * np.diff(distances[rising])[:, None] + distances[rising][:-1, None]
+    fine = np.r_[fine.ravel(), distances[rising][-1]]
+    return fine, PchipInterpolator(distances[rising], values[rising])(fine)
