@@ -5,7 +5,7 @@ import numpy as np
 from jaxkf.filters.ekf import EKF
 from jaxkf.fitting.optimize.smoothness import Solution
 from jaxkf.fitting.passes.linearizing import Visits
-from jaxkf.fitting.passes.setup import Setting
+from jaxkf.fitting.passes.setup import PLAIN, ROUGH
 from jaxkf.fitting.uncertainty.estimates import Estimates
 
 _NOTABLE_BIAS = 0.5  # standard errors
@@ -29,11 +29,11 @@ def linearization_bias(solution: Solution, estimates: Estimates) -> str | None:
     run, rng = solution.local.point.run, np.random.default_rng(0)
     if not run.moments["predicted"].any():
         return None
-    linear = problem.linear_filter(vector, Setting())
+    linear = problem.linear_filter(vector, PLAIN)
     centre = Visits.from_filter(run, data.before, np.arange(len(data.ys)))
     offsets, shifts = (_typical_errors(cov, rng) for cov in (run.moments["cov"][data.before], run.moments["added"]))
     moved = lambda way: centre._replace(states=centre.states + way * offsets, shifts=way * shifts)
-    sides = [problem.linearize(vector, Setting(rough=True), moved(way)) for way in (-1, 1)]
+    sides = [problem.linearize(vector, ROUGH, moved(way)) for way in (-1, 1)]
     with np.errstate(all="ignore"):
         states = np.nan_to_num((sides[0].state + sides[1].state) / 2 - linear.model.state, posinf=0, neginf=0)[
             ..., None

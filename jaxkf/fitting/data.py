@@ -42,6 +42,11 @@ class Data:
         return ~np.isnan(self.ys)
 
     @cached_property
+    def measured(self) -> np.ndarray:
+        """(N,): the rows with any measurement."""
+        return np.asarray(self.seen.any(1))
+
+    @cached_property
     def starts(self) -> np.ndarray:
         """(S,): each series' first row."""
         return np.cumsum(self.lengths) - self.lengths

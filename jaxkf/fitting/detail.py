@@ -1,6 +1,7 @@
 """Do the data hold more detail than a curve's knots allow?"""
 
 import dataclasses
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -10,9 +11,9 @@ from jaxkf.fitting.objectives.objective import expansion
 from jaxkf.fitting.optimize import smoothness
 from jaxkf.fitting.optimize.minimizer import State
 from jaxkf.fitting.optimize.smoothness import Solution
-from jaxkf.fitting.passes.setup import Setting
+from jaxkf.fitting.passes.setup import ROUGH
 from jaxkf.fitting.problem import FitProblem
-from jaxkf.fitting.terms.term import Grain
+from jaxkf.fitting.terms.term import Detail, Grain
 
 _CROWDED = 0.4  # of a degree of freedom for each knot, over a stretch of knots
 _STRETCH = 8
@@ -31,18 +32,22 @@ class Finer(NamedTuple):
 def to_refine(solution: Solution, state: State, patterned: bool) -> Finer | None:
     """For curves that started with fewer knots than they may have."""
     problem, crowded = solution.objective.problem, _crowded(solution)
-    finer = _with(problem, state, grain=Grain.FINEST)
+    # With a knot every few rows, finer detail would show as a pattern. With far fewer, only a test finds it.
+    sparse = any(term.name not in problem.chained for term in problem.parameters.curves)
+    worth_testing = problem.is_gaussian and (patterned or sparse)
+    finer = (
+        _with(problem, state, lambda detail: detail._replace(grain=Grain.FINEST)) if crowded or worth_testing else None
+    )
     if finer is None or set(finer.names) & set(crowded):
         return finer
-    worth_testing = patterned or not problem.chained.issuperset(finer.names)
-    return _tested(solution, finer) if worth_testing and problem.is_gaussian else None
+    return _tested(solution, finer) if worth_testing else None
 
 
 def limited(solution: Solution, state: State) -> dict[str, str]:
     """For each curve that wants more detail than it may have, a sentence that says so."""
     problem, found = solution.objective.problem, {}
     crowded = [name for name in _crowded(solution) if name not in problem.chained or problem.unknowns[name].limit()]
-    finer = _with(problem, state, unlimited=True) if problem.is_gaussian else None
+    finer = _with(problem, state, lambda detail: detail._replace(unlimited=True)) if problem.is_gaussian else None
     wanting = tested.names if finer and (tested := _tested(solution, finer)) else ()
     for name in problem.unknowns:
         limit = problem.unknowns[name].limit()
@@ -66,11 +71,11 @@ def _crowded(solution: Solution) -> list[str]:
     return found
 
 
-def _with(problem: FitProblem, state: State, **more: Grain | bool) -> Finer | None:
+def _with(problem: FitProblem, state: State, more: Callable[[Detail], Detail]) -> Finer | None:
     """None if that gives no curve more knots."""
     details = {}
     for term in problem.parameters.curves:
-        detail, unknown = problem.detail(term.name)._replace(**more), problem.unknowns[term.name]
+        detail, unknown = more(problem.detail(term.name)), problem.unknowns[term.name]
         applies = unknown.limit() or not detail.unlimited
         if applies and len(unknown.term(term.name, 0, problem.data, detail).positions) > len(term.positions):
             details[term.name] = detail
@@ -83,7 +88,7 @@ def _with(problem: FitProblem, state: State, **more: Grain | bool) -> Finer | No
 
 def _tested(coarse: Solution, finer: Finer) -> Finer | None:
     """The finer layout with the curves that use it, if on the quadratic model it gains far more than it costs."""
-    objective = objective_of(finer.problem).under(Setting(rough=True))
+    objective = objective_of(finer.problem).under(ROUGH)
     if (local := expansion(objective, finer.state.vector)) is None:
         return None
     fine, point = smoothness.afresh(objective, local, finer.state.prior), local.point

@@ -24,11 +24,11 @@ from jaxkf.fitting.optimize.smoothness import Solution
 from jaxkf.fitting.optimize.starts import Starts
 from jaxkf.fitting.optimize.stochastic import by_stochastic_scoring
 from jaxkf.fitting.optimize.with_optax import WithOptax
-from jaxkf.fitting.passes.setup import Setting
+from jaxkf.fitting.passes.setup import PLAIN, ROUGH
 from jaxkf.fitting.problem import FitProblem
 from jaxkf.fitting.progress import progress_line
 from jaxkf.fitting.result import Fit
-from jaxkf.fitting.uncertainty.assess import Assessment, assess, plain_checks
+from jaxkf.fitting.uncertainty.assess import Assessment, assess
 from jaxkf.inference.rows import as_key, check_model, key_for, precision_of
 from jaxkf.model.pieces import Model
 from jaxkf.model.validation import as_count, as_floats
@@ -90,7 +90,7 @@ def fit(
 
     with jax.enable_x64(True), progress_line(progress) as report:
         problem = FitProblem(model, dict(params), join(series), method, filter_key, horizon, mesh)
-        _check(problem)
+        _check(problem.coarse)
         tried = Starts(Search(problem, minimizer, most, State(problem.prior.start, problem.prior), report), rng)
         best, interruption = _search(tried, count)
         result = _conclude(best, tried, interruption, dtype)
@@ -110,7 +110,7 @@ def _check(problem: FitProblem) -> None:
     longest, start = problem.data.lengths.max(), problem.prior.start
     if problem.horizon > 1 and problem.horizon >= longest:
         raise ValueError(f"horizon counts rows, so it must be below {longest}, not {problem.horizon}.")
-    run = problem.run(start, Setting(rough=True))
+    run = problem.run(start, ROUGH)
     firsts = np.array([faults[np.argmax(faults != 0)] for faults in problem.data.split(run.faults)])
     if firsts.max() >= Fault.DATA:
         refused = run.faults * (firsts >= Fault.DATA)[problem.data.series]
@@ -142,8 +142,7 @@ def _finer(search: Search) -> detail.Finer | None:
         return None
     objective = objective_of(problem)
     solution = Solution(objective, objective.expand(objective(state.vector)), state.prior, problem.set_by_objective)
-    checks = plain_checks(problem, state.vector, 0.999)
-    return detail.to_refine(solution, state, checks.mean_nis > checks.nis_bounds[1] or not checks.white)
+    return detail.to_refine(solution, state, likelihood_of(problem).predicts_poorly(state.vector))
 
 
 def _conclude(search: Search, tried: Starts, interruption: str, dtype: np.dtype) -> Fit:
@@ -185,7 +184,7 @@ def _conclude(search: Search, tried: Starts, interruption: str, dtype: np.dtype)
 def _why_not_converged(problem: FitProblem, state: State, found: Assessment) -> str:
     """Empty if it did."""
     if found.checks is None:
-        run = problem.run(state.vector, Setting())
+        run = problem.run(state.vector, PLAIN)
         cause = failure(run, problem.data) if run.faults.any() else "Its forecasts are not finite."
         return f"the filter fails from these starting values. {cause[:-1]}"
     lost = problem.parameters.bounded & (np.abs(state.vector - problem.prior.start) > WALL - 1)

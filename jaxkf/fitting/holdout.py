@@ -8,7 +8,7 @@ from jaxkf.fitting.objectives.multi_step import Runs
 from jaxkf.fitting.objectives.objective import failure
 from jaxkf.fitting.optimize.minimizer import Status
 from jaxkf.fitting.optimize.schedule import Search
-from jaxkf.fitting.passes.setup import Setting
+from jaxkf.fitting.passes.setup import PLAIN
 
 
 @dataclasses.dataclass(frozen=True)
@@ -32,9 +32,8 @@ class HeldOut:
             ratio = np.sqrt(np.nanmean((self.rmse / self.no_change) ** 2))
         rows = "1 row" if self.ahead == 1 else f"{self.ahead} rows"
         verdict = "better than" if ratio < 1 else "no better than"
-        said = [
-            f'On held-out rows, forecasts {rows} ahead are {verdict} "no change": their error is {ratio:.2f} times as large.'
-        ]
+        size = f"their error is {ratio:.2f} times as large"
+        said = [f'On held-out rows, forecasts {rows} ahead are {verdict} "no change": {size}.']
         if not self.converged:
             said.append("That refit did not converge.")
         if self._has_curves:
@@ -57,9 +56,9 @@ def held_out(search: Search, share: float, ahead: int) -> HeldOut:
     refit.from_nearby()
 
     problem, vector = earlier.changed(data=data, layout=earlier.parameters), refit.state.vector
-    if (run := problem.run(vector, Setting())).faults.any():
+    if (run := problem.run(vector, PLAIN)).faults.any():
         raise ValueError(f"The model fitted to the earlier rows fails on the rest. {failure(run, data)}")
-    errors = runs.forecast(problem, vector, Setting()).error[runs.ahead == ahead]
+    errors = runs.forecast(problem, vector, PLAIN).error[runs.ahead == ahead]
     measured = np.where(data.seen | (data.index == 0)[:, None], np.arange(len(data.ys))[:, None], 0)
     latest = np.take_along_axis(data.ys, np.maximum.accumulate(measured), 0)
     naive = data.ys[targets] - latest[targets - ahead]

@@ -20,17 +20,17 @@ from jaxkf.fitting.passes.filtering import Filtering, Run, Tangents
 from jaxkf.fitting.passes.inflated import Inflated
 from jaxkf.fitting.passes.linear_filter import LinearFilter
 from jaxkf.fitting.passes.linearizing import Linearized, Linearizing, Visits, sensor_at
-from jaxkf.fitting.passes.setup import Roles, Setting, Setup, Step, roles_of
+from jaxkf.fitting.passes.setup import PLAIN, ROUGH, Roles, Setting, Setup, Step, roles_of
 from jaxkf.fitting.prior import Prior
 from jaxkf.fitting.quadratic.tree import Tree
-from jaxkf.fitting.terms.term import Detail, Unknown, Window
+from jaxkf.fitting.terms.term import Detail, Grain, Unknown, Window
 from jaxkf.model.covariance import examined
 from jaxkf.model.curves import as_params
 from jaxkf.model.pieces import ODE, Model
 
 MOST_DENSE = 5000  # unknowns that act on all the rows of a series
 _SMALL = 30  # states up to which every pass keeps its covariances, in case they are needed
-_REMEMBERED = 8  # results of passes
+_REMEMBERED = 10  # results of passes
 _ROUGH_TOLERANCE = 1e-4
 
 Result = TypeVar("Result")
@@ -56,6 +56,12 @@ class FitProblem:
         """A variant that reuses the compiled programs where it can."""
         widths = {name: window.columns.shape[-1] for name, window in self.windows.items()}
         return dataclasses.replace(self, widths=widths, **changes)  # type: ignore[arg-type]
+
+    @cached_property
+    def coarse(self) -> "FitProblem":
+        """With few knots, for the start of a search. Only Gaussian filters have such a start."""
+        details = {term.name: self.detail(term.name)._replace(grain=Grain.COARSE) for term in self.parameters.curves}
+        return self.changed(details=details) if details and self.is_gaussian else self
 
     def judged(self, **changes: float) -> "FitProblem":
         """A variant with another `redundancy` or `insists`, which keeps the layout and the passes made so far."""
@@ -175,7 +181,7 @@ class FitProblem:
 
     def first_sensor(self, vector: np.ndarray, state: np.ndarray) -> np.ndarray:
         """(m, n): the observation's Jacobian at the first row."""
-        setup, values, _ = self._arguments(vector, Setting())
+        setup, values, _ = self._arguments(vector, PLAIN)
         first = {name: x[0] for name, x in values.items()}
         return np.asarray(sensor_at(setup, first, Step.of(self.data, self._pieces, np.array(0)), state))
 
@@ -184,7 +190,7 @@ class FitProblem:
             run = self._filtering.run(*self._arguments(vector, setting), True) if lacking else self.run(vector, setting)
             # Only Jacobians are read, for which a coarse solution is enough.
             visits = Visits.from_filter(run, self.data.before, np.arange(len(self.data.ys)))
-            model = self.linearize(vector, Setting(rough=True), visits)
+            model = self.linearize(vector, ROUGH, visits)
             return LinearFilter(self.data, run, model, isinstance(self.model.dynamics, ODE))
 
         lacking = not self.keeps_covariances

@@ -80,7 +80,7 @@ class Fit(Findings):
         return self._estimates.interval(term, self.times if term.over_time and times is None else times, level)
 
     def sample(self, key: jax.Array | int, count: int) -> list[dict]:
-        """`count` dicts like `params`, drawn from the fit's uncertainty. Curves are drawn whole, over the data's times."""
+        """`count` dicts like `params`, drawn from the fit's uncertainty. Curves are drawn whole."""
         return derived.sample(self._estimates, self.params, self._dtype, as_key(key), as_count(count, "count"))
 
     def smooth(self, times: ArrayLike | None = None, *, series: int | None = None) -> Estimate:

@@ -1,5 +1,6 @@
 """The smooth map from the real line to a parameter's allowed range."""
 
+from functools import cached_property
 from typing import Any
 
 import jax
@@ -22,15 +23,10 @@ class Bounds(Node):
         sides = tuple(zip(below.ravel().tolist(), above.ravel().tolist(), strict=True))
         return Bounds(np.where(below, lower, 0.0), np.where(above, upper, 0.0), sides)
 
-    @property
+    @cached_property
     def limits(self) -> tuple[np.ndarray, np.ndarray]:
         below, above = np.array(self.sides).T.reshape(2, *np.shape(self.lower))
         return np.where(below, self.lower, -np.inf), np.where(above, self.upper, np.inf)
-
-    @property
-    def bounded(self) -> np.ndarray:
-        """Which entries are on a logarithmic or logit scale."""
-        return np.isfinite(self.limits).any(0)
 
     @np.errstate(all="ignore")
     def constrain(self, free: Any) -> Any:

@@ -42,7 +42,8 @@ class Pieces(NamedTuple):
                 later = jnp.minimum(piece + stride, count - 1)
                 return jnp.where(since(later) >= 0, later, piece), None
 
-            piece = lax.scan(halve, piece, 2 ** np.arange((count - 1).bit_length(), dtype=np.int32)[::-1])[0]
+            strides = 2 ** np.arange((count - 1).bit_length(), dtype=np.int32)[::-1]
+            piece = lax.scan(halve, piece, jnp.asarray(strides))[0]
         elif count > 1:
             piece = (time.since(self.starts)[1:] >= 0).sum(dtype=jnp.int32)
         weights = horner(take(self.polynomials, piece), jnp.clip(since(piece) / take(self.widths, piece), 0, 1))

@@ -4,8 +4,6 @@ import io
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from jaxkf.fitting.result import plot_times
 from jaxkf.inference.results import draw_band, labels
 from jaxkf.report.outcome import Outcome

@@ -8,6 +8,7 @@ from typer.testing import CliRunner
 
 import jaxkf
 from jaxkf.cli import app
+from jaxkf.cli.models import load_model
 
 MODEL_FILE = """import jaxkf
 model = jaxkf.Model(
@@ -53,6 +54,17 @@ def test_a_users_model_is_simulated_fitted_and_reported_safely():
     assert jaxkf.read_table("out/parameters.csv").names == ("a", "a_low", "a_high", "b", "b_low", "b_high")
 
 
+@pytest.mark.parametrize(("limit", "coefficients"), [("--knots 9 --knots b=2", 5), ("--timescale 25", 6)])
+def test_a_curves_detail_can_be_limited_and_the_states_allow_for_the_parameters(limit, coefficients):
+    assert run("simulate", "ar.py:model", "--rows", 100, "--out", "sim").exit_code == 0
+    assert run("fit", "ar.py:model", "sim/observations.csv", "--vary", "b", *limit.split()).exit_code == 0
+    fit, ys = jaxkf.load_fit("jaxkf-fit/fit.npz"), jaxkf.read_table("sim/observations.csv").values
+    assert len(fit.params["b"].coefficients) == coefficients
+    known = jaxkf.smooth(load_model("ar.py:model")[0], fit.params, ys).std[:, 0]
+    ratios = jaxkf.read_table("jaxkf-fit/states.csv").values[:, 1] / known
+    assert 1 <= ratios.min() < 1.001 < ratios.mean() < 1.2
+
+
 def test_filter_replaces_a_result_only_with_a_complete_one(monkeypatch):
     assert run("filter", "ar.py:model", "data.csv", "--method", "ukf", "--out", "out").exit_code == 0
     assert jaxkf.read_table("out/states.csv").values[0] == pytest.approx([5 - 4 / 1.1, (0.1 / 1.1) ** 0.5])
@@ -70,6 +82,10 @@ def test_filter_replaces_a_result_only_with_a_complete_one(monkeypatch):
         ("fit ar.py:other data.csv", "Its models are: model"),
         ("fit ar.py:model absent.csv", "absent.csv"),
         ("fit ar.py:model data.csv --vary c", "--vary c: the model has no such parameter"),
+        ("fit ar.py:model data.csv --knots 5", "--knots 5 needs a curve. Add --vary NAME"),
+        ("fit ar.py:model data.csv --vary b --timescale a=2", "Add --vary a"),
+        ("fit ar.py:model data.csv --vary b --knots 2.5", "must be a whole number"),
+        ("fit ar.py:model data.csv --vary b --timescale -1", "timescale must be a positive number"),
         ("fit ar.py:model data.csv --set a", "NAME=VALUE"),
         ("fit ar.py:model data.csv --observe z", "'z'"),
         ("fit ar.py:model data.csv --method magic", "--method must be"),
@@ -99,13 +115,29 @@ def test_the_demo_recovers_its_truth():
 
 
 @pytest.mark.slow
-def test_the_crisprlator_keeps_oscillating_with_its_period(data_folder):
-    assert run("fit", "repressilator", data_folder / "crisprlator.csv").exit_code == 0
+@pytest.mark.parametrize("curve", ["", "--vary alpha", "--vary rate"])
+def test_the_crisprlator_keeps_oscillating_with_its_period(data_folder, curve):
+    assert run("fit", "repressilator", data_folder / "crisprlator.csv", *curve.split()).exit_code == 0
+    found = summary("jaxkf-fit")
+    assert "noise_sd" not in found["unidentified"] and found["parameters"]["n"]["estimate"] > 1.5
+    assert "in step" not in found["message"]
     free = jaxkf.read_table("jaxkf-fit/free_run.csv")
     signal = free.values[:, 0]
     peaks = 1 + np.flatnonzero((signal[1:-1] > signal[:-2]) & (signal[1:-1] >= signal[2:]))
     assert np.diff(free.times[peaks])[-1] == pytest.approx(685, rel=0.1)
     assert np.ptp(signal[-80:]) > 0.9 * np.ptp(signal[-160:-80])
+
+
+@pytest.mark.slow
+def test_no_interval_of_a_single_cell_is_wider_than_its_prior(data_folder):
+    assert run("fit", "repressilator", data_folder / "capsulator_cell.csv").exit_code == 0
+    table, fit = jaxkf.read_table(data_folder / "capsulator_cell.csv"), jaxkf.load_fit("jaxkf-fit/fit.npz")
+    guess = jaxkf.systems.repressilator_for(table.values, table.times).params
+    for name in fit.stderr:
+        ends = np.array(fit.interval(name))
+        ends = ends if guess[name].lower is None else np.log(ends - guess[name].lower)
+        assert (ends[1] - ends[0] <= 2 * 1.96 * guess[name].prior_sd).all(), name
+    assert not fit.at_bound
 
 
 @pytest.mark.slow

@@ -43,12 +43,12 @@ class DensityLikelihood(Likelihood):
     def curvature(self, point: Point) -> Curvature:
         local, slopes = self.averaged(point.vector)
         data, tree = self.problem.data, self.problem.tree
-        scores = np.nan_to_num([each.log_likelihoods for each in slopes]) * data.seen.any(1)[:, None]
+        scores = np.nan_to_num([each.log_likelihoods for each in slopes]) * data.measured[:, None]
         along = lambda scores, directions: data.padded(scores) @ directions[tree.places[:, tree.dense]]
 
         def noise(directions: np.ndarray) -> np.ndarray:
             """What Monte-Carlo error adds to the products of the mean scores."""
-            spread = sum(products(along(each - scores.mean(0), directions)) for each in scores)
+            spread = np.sum([products(along(each - scores.mean(0), directions)) for each in scores], 0)
             return spread / max(len(scores) * (len(scores) - 1), 1)
 
         total = lambda directions: products(along(scores.mean(0), directions))

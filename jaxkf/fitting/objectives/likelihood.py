@@ -20,6 +20,7 @@ from jaxkf.fitting.problem import FitProblem
 from jaxkf.fitting.quadratic.jacobian import Jacobian
 
 _MOST_FOR_FORWARD_MODE = 32  # unknowns, beyond which a gradient alone is cheaper by reverse mode
+_LAGS, _NOTABLE_CORRELATION, _NOTABLE_SIZE = 5, 0.3, 1.3
 _MOST_FOR_HESSIAN = 40
 _HESSIAN_STEP = 0.01  # standard errors
 
@@ -38,7 +39,7 @@ class Likelihood:
 
     def __call__(self, vector: np.ndarray) -> Point:
         run = self.problem.run(vector, self.setting)
-        return point_of(vector, -run.errors.log_likelihoods[self.problem.data.seen.any(1)].sum(), run)
+        return point_of(vector, -run.errors.log_likelihoods[self.problem.data.measured].sum(), run)
 
     def innovations(self, point: Point) -> np.ndarray:
         """(N, m), standardised, and NaN where missing."""
@@ -67,7 +68,7 @@ class Likelihood:
         variances = np.where(used, point.run.errors.variances[..., None], 1)
         means = np.where(used, -slopes.innovations, 0) / np.sqrt(variances)
         log_variances = np.where(used, slopes.variances, 0) / variances
-        scores = np.where(problem.data.seen.any(1)[:, None], slopes.log_likelihoods, 0)
+        scores = np.where(problem.data.measured[:, None], slopes.log_likelihoods, 0)
         places = problem.tree.places[:, problem.tree.dense]
         gradient = np.bincount(places.ravel(), -np.add.reduceat(scores, problem.data.starts).ravel())
         return self._quadratic(point, Slopes(means, None, log_variances if log_variances.any() else None), gradient)
@@ -109,6 +110,14 @@ class Likelihood:
         values = joined[~np.isnan(joined)]
         kurtosis = (values**4).mean() / max(checks.mean_nis**2, 1e-300) - 3
         return checks.mean_nis <= checks.nis_bounds[1] and checks.white and kurtosis <= 3.3 * (24 / len(values)) ** 0.5
+
+    def predicts_poorly(self, vector: np.ndarray) -> bool:
+        """Whether the innovations are too large or patterned, both beyond chance and by enough to matter."""
+        series = self.informative(self(vector))
+        checks, errors = checks_of(series, 0.99), np.nan_to_num(np.concatenate(series))
+        lagged = np.array([(errors[lag:] * errors[:-lag]).sum(0) for lag in range(1, min(len(errors), _LAGS + 1))])
+        notable = (np.abs(lagged) > _NOTABLE_CORRELATION * (errors**2).sum(0)).any()
+        return checks.mean_nis > max(checks.nis_bounds[1], _NOTABLE_SIZE) or bool(notable and not checks.white)
 
     def scatter(self, local: Quadratic) -> Callable[[np.ndarray], np.ndarray]:
         data, innovations = self.problem.data, self.innovations(local.point)

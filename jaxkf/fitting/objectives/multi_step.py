@@ -150,7 +150,7 @@ class MultiStep:
         onward = np.roll(linear.model.transition[runs.rows], -1, axis=0).mT * goes_on
         direct = linear.sensor[runs.rows].mT @ pulls
         later = accumulate(onward[::-1], direct[::-1])[::-1] - direct
-        unused = ~linear.whitening.any(2)
+        unused = (linear.whitening == 0).sum(2) == linear.whitening.shape[2]
         mixing = np.linalg.inv(linear.whitening + unused[..., None] * np.eye(unused.shape[1]))
         weights = np.zeros((len(mixing), *pulls.shape[1:]))
         np.add.at(weights, runs.rows, mixing[runs.rows].mT @ pulls + linear.gain[runs.rows].mT @ later)

@@ -13,7 +13,7 @@ from jaxkf.fitting.objectives.likelihood import Likelihood
 from jaxkf.fitting.objectives.objective import Objective, Point
 from jaxkf.fitting.optimize.minimizer import Stage, State
 from jaxkf.fitting.optimize.smoothness import first_guess, keep_stiff
-from jaxkf.fitting.passes.setup import Setting
+from jaxkf.fitting.passes.setup import ROUGH, Setting
 from jaxkf.fitting.problem import FitProblem
 
 _RUNGS = 10.0 ** -np.arange(9)  # extra variance per row, over the state's own
@@ -23,18 +23,22 @@ _WELL_PREDICTED = 1.5  # mean squared standardised innovation
 
 def roughly(problem: FitProblem) -> float:
     """A predicted gain from which one more step comes near enough. Overlapping forecasts count for less."""
-    return max(min(problem.data.seen.sum() / 60, 15.0) / problem.redundancy, 0.5)
+    return max(problem.data.seen.sum() / 60 / problem.redundancy, 0.5)
 
 
 def anneal(objective: Objective, state: State, run: Callable[[Stage, State], State], steps: int, insist: bool) -> State:
-    """Move what enters the means down the rungs. By default only if the start predicts badly, and the result is
-    kept only if it is better. To `insist` is to start where the filter simply follows the data, and to go all the way."""
+    """Move what enters the means down the rungs.
+
+    By default that happens only if the start predicts badly, and the result is kept only if it is better. To `insist`
+    is to start where the filter simply follows the data, and to go all the way.
+    """
     problem, start = objective.problem, state
-    plain = Likelihood(problem, Setting(rough=True))
+    plain = Likelihood(problem, ROUGH)
     free = problem.in_forecasts if problem.horizon > 1 else ~problem.only_noise
-    if not problem.is_gaussian or not free.any() or (not insist and _predicts_well(plain, state.vector)):
+    if not problem.is_gaussian or not free.any() or (not insist and predicts_well(problem, state.vector)):
         return state
-    scales = _first_scales(problem, plain(state.vector))
+    scales, true = _first_scales(problem, plain(state.vector)), objective.under(ROUGH)
+    at_start = true(start.vector).value
     for rung in _RUNGS[0 if insist else _USUAL_FIRST_RUNG :]:
         loose = objective.under(Setting(rough=True, extra=tuple(rung * scales**2)))
         if (point := loose(state.vector)).value == np.inf:
@@ -46,18 +50,16 @@ def anneal(objective: Objective, state: State, run: Callable[[Stage, State], Sta
         )
         point = loose(state.vector)
         scales = _spread(point)
-        negligible = abs(point.value - objective.under(plain.setting)(state.vector).value) < 1
-        if negligible or (not insist and _predicts_well(plain, state.vector)):
+        negligible = abs(point.value - true(state.vector).value) < 1
+        if negligible or (not insist and predicts_well(problem, state.vector)):
             break
-    cost = lambda vector: objective.under(plain.setting)(vector).value
-    return (
-        dataclasses.replace(state, vector=start.vector)
-        if not insist and cost(start.vector) < cost(state.vector)
-        else state
-    )
+    if not insist and at_start < true(state.vector).value:
+        return dataclasses.replace(state, vector=start.vector)
+    return state
 
 
-def _predicts_well(likelihood: Likelihood, vector: np.ndarray) -> bool:
+def predicts_well(problem: FitProblem, vector: np.ndarray) -> bool:
+    likelihood = Likelihood(problem, ROUGH)
     point = likelihood(vector)
     with warnings.catch_warnings(action="ignore"):
         return point.value < np.inf and np.nanmean(likelihood.innovations(point) ** 2) < _WELL_PREDICTED

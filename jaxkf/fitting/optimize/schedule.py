@@ -8,14 +8,13 @@ import numpy as np
 from jaxkf.fitting.objectives import likelihood_of, objective_of
 from jaxkf.fitting.objectives.objective import Objective, expansion
 from jaxkf.fitting.optimize import smoothness
-from jaxkf.fitting.optimize.annealing import anneal, roughly
+from jaxkf.fitting.optimize.annealing import anneal, predicts_well, roughly
 from jaxkf.fitting.optimize.minimizer import Minimizer, Stage, State, Status
 from jaxkf.fitting.optimize.newton import STEP_CAP, Newton
 from jaxkf.fitting.optimize.scoring import by_scoring
 from jaxkf.fitting.passes.setup import ROUGH
 from jaxkf.fitting.problem import FitProblem
 from jaxkf.fitting.quadratic.gaussian import unit_vectors
-from jaxkf.fitting.terms.term import Grain
 
 _CLOSE = 0.01  # predicted gain at which a search with curves ends
 _NOTABLE_CHANGE = 1.3
@@ -53,10 +52,7 @@ class Search:
         """From a rough guess. With `insist`, anneal even if that guess seems to predict well."""
         problem = self.problem
         if problem.is_gaussian:
-            details = {
-                term.name: problem.detail(term.name)._replace(grain=Grain.COARSE) for term in problem.parameters.curves
-            }
-            coarse = self.on(problem.changed(details=details)) if details else self
+            coarse = self.on(problem.coarse)
             try:
                 coarse._approach(insist)
             finally:
@@ -77,8 +73,15 @@ class Search:
         """With stiff curves, to where the quadratic model can be believed."""
         self._weigh_forecasts(_FIRST_REDUNDANCY)
         rough = objective_of(self.problem).under(ROUGH)
+        before = self.state.iterations
         self.state = anneal(rough, self.state, self.run, max(1, self.iterations // 25), insist)
-        if self.state.prior.smoothed and (local := expansion(rough, self.state.vector)):
+        # With the noise known, annealing that ends in good predictions has left nothing to do.
+        arrived = (
+            self.state.iterations > before
+            and not self.problem.only_noise.any()
+            and predicts_well(self.problem, self.state.vector)
+        )
+        if self.state.prior.smoothed and not arrived and (local := expansion(rough, self.state.vector)):
             free, steps = self.problem.set_by_objective, max(1, self.iterations // 4)
             stage = Stage("first shape", rough, free, roughly(self.problem), steps, smoothness.keep_stiff, hasty=True)
             self.run(stage, self.state.under(smoothness.first_guess(local, self.state.prior)))
@@ -96,7 +99,7 @@ class Search:
             finish()
 
     def _still_descends(self) -> bool:
-        """Whether the likelihood is clearly better a standard error away, as for a rate that acts mostly on variances."""
+        """Whether the likelihood is clearly better a standard error away, as for a rate that acts on variances."""
         problem, state = self.problem, self.state
         if problem.horizon > 1 or state.status is not Status.CONVERGED:
             return False
@@ -105,13 +108,14 @@ class Search:
             return False
         objective = objective_of(problem)
         newton = Newton(objective.expand(objective(state.vector)), state.prior, problem.set_by_objective)
-        cost = lambda step: objective(state.vector + step).value + state.prior(state.vector + step).value
+        rough = objective.under(ROUGH)
+        cost = lambda step: rough(state.vector + step).value + state.prior(state.vector + step).value
         for position, way in zip(
             probed, newton.gaussian().solve(unit_vectors(len(state.vector), probed)).T, strict=True
         ):
             step = newton.limited(way / way[position] ** 0.5, STEP_CAP)
-            rise = cost(step) - newton.value
-            if rise < -_NOTABLE_DESCENT or (rise > _NOTABLE_DESCENT and cost(-step) - newton.value < -_NOTABLE_DESCENT):
+            rise = cost(step) - cost(0.0)
+            if rise < -_NOTABLE_DESCENT or (rise > _NOTABLE_DESCENT and cost(-step) - cost(0.0) < -_NOTABLE_DESCENT):
                 return True
         return False
 
@@ -124,7 +128,7 @@ class Search:
         objective, everything = objective_of(self.problem), self.problem.set_by_objective
         careful = self.minimizer is by_scoring
         if self.problem.can_be_rough and careful:
-            self._stage("fitting", objective.under(ROUGH), everything, 1.0, hasty=True)
+            self._stage("fitting", objective.under(ROUGH), everything, max(roughly(self.problem) / 10, 1.0), hasty=True)
         self._stage(
             "refining", objective, everything, _CLOSE if self.state.prior.smoothed else 1e-8 if careful else 1e-3
         )

@@ -18,7 +18,7 @@ from jaxkf.fitting.prior import Prior
 from jaxkf.fitting.quadratic.gaussian import Gaussian
 from jaxkf.fitting.terms.term import Smoothing
 
-_SETTLED = 0.01  # gain in log marginal likelihood, for each curve
+_SETTLED = 0.01  # gain in log marginal likelihood, on average over the curves
 _STRAIGHT = 0.02  # degrees of freedom, below which a curve need not get stiffer
 _INTERPOLATING = 0.9  # of all its degrees of freedom, above which it may not get softer
 _LARGEST_UPDATE = 3.0  # of any log precision
@@ -163,7 +163,7 @@ def settled(solution: Solution, passes: int, lean: float = 0.0) -> tuple[Solutio
     unchanged = True
     for _ in range(passes):
         updates = {block: update(solution, block, solution.dispersion, lean) for block in solution.moving()}
-        if all(each.gain.max() < _SETTLED for each in updates.values()):
+        if all(each.gain.mean() < _SETTLED and each.gain.max() < 10 * _SETTLED for each in updates.values()):
             break
         solution, unchanged = solution.under(solution.prior.with_rho({n: x.rho for n, x in updates.items()})), False
     return solution, unchanged
@@ -172,7 +172,7 @@ def settled(solution: Solution, passes: int, lean: float = 0.0) -> tuple[Solutio
 def afresh(objective: Objective, local: Quadratic, prior: Prior) -> Solution:
     """Chosen from the rough side. Coming from the stiff side, fine detail would be taken for noise and stay so."""
     start = Solution(objective, local, first_guess(local, prior), objective.problem.set_by_objective)
-    targets = {block: prior.blocks[block].shape[1] / 2.5 for block in prior.smoothed}
+    targets = {block: prior.blocks[block].shape[1] / 3 for block in prior.smoothed}
     return settled(with_freedom(start, targets, 4), 20)[0]
 
 

@@ -5,7 +5,6 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jaxkf.diagnostics.consistency import checks_of
 from jaxkf.fitting.objectives import likelihood_of, objective_of
 from jaxkf.fitting.optimize.minimizer import State, Status
 from jaxkf.fitting.optimize.schedule import Search
@@ -71,16 +70,9 @@ class Starts:
         most = 2 if problem.parameters.curves else _MOST_UNASKED
         if not affordable or len(self.searches) >= most or self.agreeing >= _ENOUGH_AGREEING:
             return False
-        return state.status in _STUCK or (state.status is Status.CONVERGED and _predicts_poorly(problem, state))
-
-
-def _predicts_poorly(problem: FitProblem, state: State) -> bool:
-    """Curves leave a slight pattern of their own, so with them only a gross one counts."""
-    likelihood = likelihood_of(problem)
-    checks = checks_of(
-        likelihood.informative(likelihood(state.vector)), 1 - 1e-9 if problem.parameters.curves else 0.99
-    )
-    return checks.mean_nis > checks.nis_bounds[1] or not checks.white
+        return state.status in _STUCK or (
+            state.status is Status.CONVERGED and likelihood_of(problem).predicts_poorly(state.vector)
+        )
 
 
 def criterion(problem: FitProblem, state: State) -> float:

@@ -190,7 +190,8 @@ def _filter(setup: Setup, draw: int, covariances: bool, state: State, values: Va
         after, evidence = problem.step(structure.unflatten(state), *step.places, step.y)  # type: ignore[attr-defined]
         fault = first_fault(((step.index == 0) & (refusal != 0), refusal), (evidence.fault != 0, evidence.fault))
         moments = problem.method.summarize(after, angles)
-        return jax.tree.leaves(after), Run(Errors(*evidence[:3]), fault, {name: moments[name] for name in kept})  # type: ignore[arg-type]
+        found = Errors._make(evidence[:3]), fault, {name: moments[name] for name in kept}
+        return jax.tree.leaves(after), Run._make(found)
 
     rows = {name: values[name] for name in lane.steps.pieces}, lane.steps
     scan = partial(scan_rows, use, state, rows, lane.steps.index >= 0)

@@ -18,6 +18,8 @@ from jaxkf.fitting.passes.linearizing import Linearized
 from jaxkf.fitting.quadratic.recurrence import accumulate, accumulate_covariances, congruence
 from jaxkf.fitting.quadratic.tree import Tree
 
+_ROWS_AT_ONCE = 256
+
 
 class Response(NamedTuple):
     """To changes that stand on a last axis."""
@@ -33,6 +35,15 @@ class Slopes(NamedTuple):
     means: np.ndarray  # (N, m, width): of each channel's prediction, over its standard deviation
     states: np.ndarray | None  # (N, n, width): of the filtered mean
     log_variances: np.ndarray | None  # (N, m, dense columns); None if no unknown enters a covariance
+
+
+class _NoiseSlopes(NamedTuple):
+    """Derivatives through the covariances, in the c dense columns that enter them."""
+
+    columns: np.ndarray
+    updates: np.ndarray  # (N, n, c): of the filtered mean, through the gain
+    means: np.ndarray  # (N, m, c): of a channel's prediction from the channels before it
+    log_variances: np.ndarray  # (N, m, c)
 
 
 def standardized(run: Run, seen: np.ndarray) -> np.ndarray:
@@ -103,21 +114,22 @@ class LinearFilter:
         states: np.ndarray,
         measurements: np.ndarray,
         updates: np.ndarray | float = 0.0,
+        rows: slice = slice(None),
         restarts: np.ndarray | None = None,
     ) -> Response:
-        """To changes in the predicted state (N, n, k), in the predicted measurement (N, m, k), and in the update.
+        """To changes in the predicted state (R, n, k), in the predicted measurement (R, m, k), and in the update.
 
-        The rows that `restarts` marks take nothing over from the row before.
+        The first of the `rows`, and those that `restarts` marks, take nothing over from the row before.
         """
-        direct = self.whitening @ np.where(self.data.seen[..., None], measurements, 0)
+        direct = self.whitening[rows] @ np.where(self.data.seen[rows, :, None], measurements, 0)
         going_on = np.ones((len(states), 1, 1)) if restarts is None else ~restarts[:, None, None]
-        forcing = self.kept @ states  # the arrays are large, so the sums are made in place
-        forcing -= self.gain @ direct
+        forcing = self.kept[rows] @ states  # the arrays are large, so the sums are made in place
+        forcing -= self.gain[rows] @ direct
         forcing += updates
-        filtered, predicted = accumulate(self.carried * going_on, forcing), np.zeros_like(states)
-        np.matmul((self.model.transition * going_on)[1:], filtered[:-1], out=predicted[1:])
+        filtered, predicted = accumulate(self.carried[rows] * going_on, forcing), np.zeros_like(states)
+        np.matmul((self.model.transition[rows] * going_on)[1:], filtered[:-1], out=predicted[1:])
         predicted += states
-        direct += self.white_sensor @ predicted
+        direct += self.white_sensor[rows] @ predicted
         return Response(predicted, filtered, direct)
 
     def smoothed(self, response: Response) -> np.ndarray:
@@ -127,27 +139,41 @@ class LinearFilter:
         return response.predicted + self.run.moments["predicted"] @ adjoint
 
     def slopes(self, tree: Tree) -> Slopes:
-        rows, (count, channels, size), dense = tree.rows, self.sensor.shape, len(tree.dense)
-        states = on_columns(self.model.state_slopes, rows.slots, (count, size, rows.width))
-        measurements = on_columns(self.model.sensor_slopes, rows.slots, (count, channels, rows.width))
-        if tree.chained:
-            states[rows.opens, :, -size:] = self.model.transition[rows.opens]
-        if not self.model.sensor_noise_slopes:
-            response = self.respond(states, measurements, restarts=rows.opens)
-            return Slopes(response.errors, response.filtered, None)
+        """A few segments at a time, which keeps the wide arrays in the processor's cache."""
+        layout, (count, channels, size) = tree.rows, self.sensor.shape
+        means, filtered = np.empty((count, channels, layout.width)), np.empty((count, size, layout.width))
+        noise = self._noise_slopes(tree) if self.model.sensor_noise_slopes else None
+        opening = np.flatnonzero(layout.opens)
+        cuts = opening[np.unique(opening // _ROWS_AT_ONCE, return_index=True)[1]]
+        for rows in map(slice, cuts, [*cuts[1:], count]):
+            slots, opens = ({name: x[rows] for name, x in layout.slots.items()}), layout.opens[rows]
+            placed = lambda slopes, like, rows=rows, slots=slots: on_columns(
+                {name: x[rows] for name, x in slopes.items()}, slots, like[rows].shape
+            )
+            states, measurements = placed(self.model.state_slopes, filtered), placed(self.model.sensor_slopes, means)
+            if tree.chained:
+                states[opens, :, -size:] = self.model.transition[rows][opens]
+            updates = np.zeros_like(states) if noise else np.zeros(())
+            if noise:
+                updates[..., noise.columns] = noise.updates[rows]
+            _, filtered[rows], means[rows] = self.respond(states, measurements, updates, rows, opens)
+        if noise is None:
+            return Slopes(means, filtered, None)
+        means[..., noise.columns] += noise.means
+        log_variances = np.zeros((count, channels, len(tree.dense)))
+        log_variances[..., noise.columns] = noise.log_variances
+        return Slopes(means, filtered, log_variances)
 
-        noisy = np.unique(np.concatenate([rows.slots[name].ravel() for name in self.model.sensor_noise_slopes]))
-        slots = {name: np.searchsorted(noisy, rows.slots[name]) for name in self.model.sensor_noise_slopes}
-        predicted, total = self._covariance_slopes(slots, len(noisy))
+    def _noise_slopes(self, tree: Tree) -> _NoiseSlopes:
+        slots = {name: tree.rows.slots[name] for name in self.model.sensor_noise_slopes}
+        columns = np.unique(np.concatenate([each.ravel() for each in slots.values()]))
+        predicted, total = self._covariance_slopes(
+            {name: np.searchsorted(columns, x) for name, x in slots.items()}, len(columns)
+        )
         errors = np.nan_to_num(standardized(self.run, self.data.seen))[:, None, :, None]
-        updates, log_variances = np.zeros_like(states), np.zeros((count, channels, dense))
         gains = predicted @ self.white_sensor[:, None].mT - self.gain[:, None] @ total
-        updates[..., noisy] = (gains @ errors)[..., 0].mT
-        log_variances[..., noisy] = np.einsum("kcii->kic", total)
-        response = self.respond(states, measurements, updates, rows.opens)
-        # Each channel is predicted from those before it too, by weights that the covariances set.
-        response.errors[..., noisy] += (np.tril(total, -1) @ errors)[..., 0].mT
-        return Slopes(response.errors, response.filtered, log_variances)
+        updates, means = ((each @ errors)[..., 0].mT for each in (gains, np.tril(total, -1)))
+        return _NoiseSlopes(columns, updates, means, np.einsum("kcii->kic", total))
 
     def _covariance_slopes(self, slots: Mapping[str, np.ndarray], count: int) -> tuple[np.ndarray, np.ndarray]:
         """Of the predicted covariance (N, count, n, n), and W dS W' (N, count, m, m)."""

@@ -123,7 +123,7 @@ def _linearize(
         mean, *sensor = expand(lambda problem, x: row(problem).observation.mean(x), x + plan.shifts, roles.sensor)
         sensor_noise = noise(lambda problem: row(problem).observation.mean_and_noise(x)[1])
         error = residual(step.y, mean, tuple(setup.model.observation.angles))
-        return x, Linearized(x, transition, slopes, error, *sensor, *sensor_noise, *state_noise)  # type: ignore[arg-type]
+        return x, Linearized._make([x, transition, slopes, error, *sensor, *sensor_noise, *state_noise])
 
     return fused(partial(scan_rows, visit, state, rows, rows[1].index >= 0))
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxkf.fitting.prior import Expansion, Prior
-from jaxkf.fitting.quadratic.jacobian import Jacobian, gathered, stacked
+from jaxkf.fitting.quadratic.jacobian import Jacobian, gathered, stacked, triangle
 from jaxkf.fitting.quadratic.tree import Tree
 from jaxkf.model.splines import ORDER
 
@@ -73,7 +73,7 @@ class Gaussian:
         for level in self.levels:
             rest = level.link @ spread
             if rest.shape[2] > rest.shape[1] > 0:
-                rest = np.linalg.qr(rest.mT, mode="r").mT
+                rest = triangle(rest.mT).mT
             batch, own = level.positions.shape
             spread = np.zeros((batch, own + rest.shape[1], own + rest.shape[2]))
             spread[:, :own, :own], spread[:, :own, own:], spread[:, own:, own:] = level.root, level.gain @ rest, rest
@@ -136,8 +136,8 @@ def factor(
         stack = np.concatenate([diagonal[positions][..., None] * np.eye(own, front.width), *rows], 1)
         moving = np.ones((batch, 1, own), bool) if free is None else free[positions][:, None]
         stack[:, own:, :own] *= moving
-        triangle = np.linalg.qr(stack, mode="r") if own else stack
-        inverse = np.linalg.inv(triangle[:, :own, :own]) * moving
-        levels.append(Conditional(positions, inverse, -inverse @ triangle[:, :own, own:], part.link))
-        below = triangle[:, own:, own:] @ part.link
+        upper = triangle(stack) if own else stack
+        inverse = np.linalg.inv(upper[:, :own, :own]) * moving
+        levels.append(Conditional(positions, inverse, -inverse @ upper[:, :own, own:], part.link))
+        below = upper[:, own:, own:] @ part.link
     return Gaussian(levels[::-1])

@@ -66,7 +66,7 @@ class Jacobian:
     def roots(self) -> list[np.ndarray]:
         """For each level, few rows with the same products."""
         tall = lambda matrix: matrix.shape[1] > matrix.shape[2] > 0
-        return [np.linalg.qr(part.matrix, mode="r") if tall(part.matrix) else part.matrix for part in self.parts]
+        return [triangle(part.matrix) if tall(part.matrix) else part.matrix for part in self.parts]
 
     @cached_property
     def norms(self) -> np.ndarray:
@@ -102,6 +102,11 @@ class Jacobian:
         for part, spread in zip(self.parts, spreads, strict=True):
             result[part.numbers] = ((part.matrix @ spread) ** 2).sum(2)
         return result[:-1]
+
+
+def triangle(rows: np.ndarray) -> np.ndarray:
+    """Upper triangular rows with the same products."""
+    return np.asarray(np.linalg.qr(rows, mode="r"))
 
 
 def stacked(own: np.ndarray, rest: np.ndarray) -> np.ndarray:

@@ -26,7 +26,9 @@ from jaxkf.fitting.terms.term import Window
 from jaxkf.model.splines import ORDER
 
 SHARED, PER_SERIES, FIRST_SEGMENT = 0, 1, 2
-_COLUMNS_PER_SEGMENT = 40  # fewer would spend the time in Python, and more in LAPACK
+# Smaller segments would spend the time in Python, and larger ones on wide rows.
+_ROWS_PER_SEGMENT = 60  # of all series together
+_COLUMNS_PER_SEGMENT = (12, 40)
 
 
 class Front(NamedTuple):
@@ -97,8 +99,8 @@ class Tree:
     def _cuts(self) -> np.ndarray:
         """The times at which one segment gives way to the next."""
         onsets = np.sort(self._onsets[~np.isnan(self._onsets)])
-        carried = sum(self.windows[name].columns.shape[-1] for name in self.chained) + self.states
-        step = max(_COLUMNS_PER_SEGMENT, carried)
+        carried = sum(self.windows[name].columns.shape[-1] for name in self.chained)
+        step = max(int(np.clip(_ROWS_PER_SEGMENT * len(onsets) / len(self.data.times), *_COLUMNS_PER_SEGMENT)), carried)
         return np.unique(onsets[step : max(len(onsets) - step // 2, 0) : step])
 
     @cached_property

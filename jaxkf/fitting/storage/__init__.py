@@ -1,4 +1,4 @@
-"""Saved fits: a NumPy .npz archive of arrays, and a JSON tree that refers to them. Each format has a file of its own."""
+"""Saved fits: a NumPy .npz archive of arrays, and a JSON tree that refers to them. Each format has its own file."""
 
 import json
 import os

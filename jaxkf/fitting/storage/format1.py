@@ -1,6 +1,6 @@
 """Format 1, which is read but no longer written. Its curves have even knots, and its covariance is one dense matrix."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 import numpy as np
 
@@ -19,7 +19,7 @@ from jaxkf.model.splines import ORDER, Basis
 
 
 def read(node: Json, arrays: Mapping[str, np.ndarray]) -> Findings:
-    kinds = {
+    kinds: dict[str, Callable] = {
         "Block": _term,
         "Bounds": _bounds,
         "Checks": _checks,

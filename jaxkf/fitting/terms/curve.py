@@ -148,6 +148,8 @@ class Spline(Term):
         assert isinstance(other, Spline)
         if np.array_equal(self.basis.knots, other.basis.knots):
             return vector[other.positions]
+        if not np.ptp(own := vector[other.positions], axis=0).any():  # flat, as at the start
+            return own[:1]
         return self.basis.imitate(other.basis, vector[other.positions])
 
     def record(self) -> dict[str, ArrayLike]:

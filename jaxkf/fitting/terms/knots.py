@@ -25,8 +25,7 @@ def even_knots(data: Data, intervals: int, timescale: float | None) -> Basis:
 
 def knots_at_rows(data: Data, detail: Detail, timescale: float | None) -> Basis:
     """Knots at measured times, at least `timescale` apart. Across a long pause the curve is a straight line."""
-    measured = data.seen.any(1)
-    times = _without_crowding(np.unique(np.r_[data.times[measured], data.times.min(), data.times.max()]))
+    times = _without_crowding(np.unique(np.r_[data.times[data.measured], data.times.min(), data.times.max()]))
     rows_per_knot = len(times) / _intervals(data, detail)
     campaigns = np.split(times, _pauses(times, timescale or 0.0) + 1)
     edges = []
@@ -43,9 +42,9 @@ def _intervals(data: Data, detail: Detail) -> float:
     """Over the whole span, for each series to have as many as it can use within its own."""
     durations = data.times[data.starts + data.lengths - 1] - data.times[data.starts]
     stagger = min(np.ptp(data.times) / (durations.max() or np.inf), _MOST_ROWS_PER_KNOT) or 1.0
-    rows = max(np.bincount(data.series, data.seen.any(1)).max() * stagger, _FEWEST_INTERVALS)
+    rows = max(np.bincount(data.series, data.measured).max() * stagger, _FEWEST_INTERVALS)
     if detail.chained:
-        usual = min(np.ceil(rows / _EVERY_ROW_UP_TO), _MOST_ROWS_PER_KNOT)
+        usual = 1 if rows <= _EVERY_ROW_UP_TO else min(rows // (_EVERY_ROW_UP_TO / 2), _MOST_ROWS_PER_KNOT)
         stride = {Grain.COARSE: _COARSE_ROWS_PER_KNOT, Grain.USUAL: usual, Grain.FINEST: 1}[detail.grain]
         return max(rows / stride, _COARSE_INTERVALS)
     resolved = rows / max(detail.horizon / 2, 1)  # a forecast averages over what happens on its way

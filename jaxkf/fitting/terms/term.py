@@ -188,7 +188,7 @@ class Term:
         return cls(name, bounds, per_series, positions)
 
 
-class Prior(NamedTuple):
+class Start(NamedTuple):
     """An unknown's start and normal prior, checked and of one shape."""
 
     start: np.ndarray  # on the fitting scale
@@ -225,7 +225,7 @@ class Unknown:
         """The argument with which the user limited its detail, if any."""
         return None
 
-    def checked(self, name: str) -> Prior:
+    def checked(self, name: str) -> Start:
         start = np.asarray(as_floats(self.start, f"The start of {name!r}"), float)
         given = ((self.lower, -np.inf), (self.upper, np.inf), (self.prior_sd, np.inf))
         try:
@@ -241,7 +241,7 @@ class Unknown:
         room = _INSIDE * np.where(upper - lower < np.inf, upper - lower, np.where(start == 0, 1, np.abs(start)))
         inside = np.where(start == lower, lower + room, np.where(start == upper, upper - room, start))
         bounds = Bounds.between(lower, upper)
-        return Prior(bounds.unconstrain(inside), sd**-2.0, bounds)
+        return Start(bounds.unconstrain(inside), sd**-2.0, bounds)
 
     def positions(self, name: str, first: int, coefficients: int, data: Data) -> np.ndarray:
         """(K, *shape): consecutive positions for a term."""

@@ -12,7 +12,7 @@ from jaxkf.fitting.optimize.minimizer import State, Status
 from jaxkf.fitting.optimize.newton import Newton
 from jaxkf.fitting.optimize.smoothness import Solution
 from jaxkf.fitting.parameters import Parameters
-from jaxkf.fitting.passes.setup import Setting
+from jaxkf.fitting.passes.setup import ROUGH
 from jaxkf.fitting.problem import FitProblem
 from jaxkf.fitting.quadratic.gaussian import Conditional, Gaussian
 from jaxkf.fitting.terms.term import Moments
@@ -67,7 +67,7 @@ def assess(problem: FitProblem, state: State) -> Assessment:
     if (point := objective(vector)).value == np.inf:
         return unassessed(parameters, vector, None)
     if not objective.expand(point).is_finite or not (curvature := objective.curvature(point)).local.is_finite:
-        return unassessed(parameters, vector, plain_checks(problem, vector))
+        return unassessed(parameters, vector, _plain_checks(problem, vector))
     everything = np.ones(len(vector), bool)
     chosen = Solution(objective, objective.expand(point), state.prior, problem.set_by_objective)
     wide, shifts, intensities = allowance(chosen)
@@ -125,17 +125,17 @@ def assess(problem: FitProblem, state: State) -> Assessment:
     )
 
 
-def plain_checks(problem: FitProblem, vector: np.ndarray, level: float = 0.95) -> Checks:
+def _plain_checks(problem: FitProblem, vector: np.ndarray) -> Checks:
     likelihood = likelihood_of(problem)
     point = likelihood(vector)
-    return checks_of(likelihood.informative(point), level, shown=likelihood.innovations(point))
+    return checks_of(likelihood.informative(point), shown=likelihood.innovations(point))
 
 
 def _checks(problem: FitProblem, curvature: Curvature, gaussian: Gaussian, leverages: np.ndarray) -> Checks:
     """Fitted curves leave errors that are too small and that alternate. Under a draw of the curves they do not."""
     local, likelihood = curvature.local, likelihood_of(problem)
     if not problem.parameters.curves or problem.horizon > 1:
-        return plain_checks(problem, local.point.vector)
+        return _plain_checks(problem, local.point.vector)
     series, shown = likelihood.informative(local.point), likelihood.innovations(local.point)
     draw = gaussian.colour(np.random.default_rng(0).normal(size=(gaussian.size, 1)))
     changes = local.jacobian.times(draw)[: shown.size].reshape(shown.shape)
@@ -165,7 +165,7 @@ def _profiles(
 ) -> dict[int, Profile]:
     """The likelihood's own where that can be had and afforded; else, near a bound, the parameter's own scale."""
     problem, found = objective.problem, {}
-    parameters, rough = problem.parameters, objective.under(Setting(rough=True))
+    parameters, rough = problem.parameters, objective.under(ROUGH)
     possible = problem.horizon == 1 and not problem.method.random and state.status is Status.CONVERGED
     # Profiles are dear, so they go first to where the fitting scale misleads most: at a bound, and in the noise.
     pressing = (side[positions] != 0) | problem.only_noise[positions]

@@ -30,7 +30,7 @@ def p_values(
 
     `gradient` gives the objective's at any vector, or None where that cannot be had.
     """
-    found = {}
+    found: dict[str, float] = {}
     for number in solution.prior.smoothed:
         term, freedom = solution.prior.blocks[number].term, solution.shares(number).sum(1)
         entries = range(term.grid.shape[2])

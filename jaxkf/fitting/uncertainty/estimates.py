@@ -27,7 +27,7 @@ class Profile(NamedTuple):
     @staticmethod
     def straight(bounds: Bounds, free: float, sd: float, side: int) -> "Profile":
         """Even steps on the parameter's own scale, for where the fitting scale is endless."""
-        value, error = bounds.constrain(np.float64(free)), bounds.derivative(np.float64(free)) * sd
+        value, error = bounds.constrain(np.asarray(free)), bounds.derivative(np.asarray(free)) * sd
         distances = np.array([-FAR * (side >= 0), FAR * (side <= 0)])
         return Profile(distances, value + distances * error)
 
@@ -80,7 +80,7 @@ class Estimates:
         errors = np.where(np.isinf(sd), np.inf, term.bounds.derivative(centre) * np.nan_to_num(sd, posinf=0))
         for index, position in self._profiled(term):
             if self.side[position] and not self.unlimited[position]:
-                errors[index] = abs(np.diff(self._on_profile(position, [0, -self.side[position]]))[0])
+                errors[index] = abs(np.diff(self._on_profile(position, np.array([0, -self.side[position]])))[0])
         return errors[()]
 
     def _reach(self, term: Term, level: float) -> np.ndarray:

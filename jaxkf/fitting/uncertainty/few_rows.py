@@ -1,7 +1,7 @@
 """Student's t for noise levels that were estimated, by Satterthwaite's approximation.
 
 An estimate's variance is proportional to that of the innovations which determine it. If the logarithm of that has the
-variance 2 / n, and fitting absorbs the share p / n of it, t has n - p degrees of freedom. For least squares it is exact.
+variance 2 / n, and fitting absorbs the share p / n of it, t has n - p degrees of freedom. That is exact for a line.
 """
 
 import numpy as np

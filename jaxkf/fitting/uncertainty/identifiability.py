@@ -14,7 +14,7 @@ _MOST_TRIED = 20
 
 
 def sides(newton: Newton) -> np.ndarray:
-    """-1 or 1 for each constant that its gradient would take through its lower or upper bound. A prior prevents that."""
+    """-1 or 1 for each constant that its gradient would take through its lower or upper bound, without a prior."""
     parameters, norms = newton.local.jacobian.tree.parameters, newton.local.jacobian.norms
     nearer = parameters.nearer_bound(newton.local.point.vector)
     pressed = (nearer * newton.gradient < 0) & (np.abs(newton.gradient) > norms**2 / 2) & (norms < 1)

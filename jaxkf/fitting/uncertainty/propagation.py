@@ -6,6 +6,7 @@ covariance. That is exact where the model is linear in the states and in what is
 
 import dataclasses
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import NamedTuple, TypeVar
 
 import jax
@@ -17,7 +18,7 @@ from jaxkf.fitting.data import Data, Inputs
 from jaxkf.fitting.objectives.objective import failure
 from jaxkf.fitting.parameters import Parameters
 from jaxkf.fitting.passes.linear_filter import LinearFilter, Response
-from jaxkf.fitting.passes.setup import Setting
+from jaxkf.fitting.passes.setup import PLAIN
 from jaxkf.fitting.problem import FitProblem
 from jaxkf.fitting.uncertainty.estimates import Estimates
 from jaxkf.inference import forecasting, verbs
@@ -53,8 +54,8 @@ def smooth(
     """The smoothed states given the parameters, and what their uncertainty adds."""
     number, data = one_series(problem, series)
     data, wanted = (data, np.arange(len(data.ys))) if times is None else _with_times(problem, data, times)
-    arguments = {"times": data.times, "inputs": data.inputs, "method": problem.method, "key": problem.key}
-    states = verbs.smooth(problem.model, _params(problem, estimates, number), data.ys, **arguments)
+    smoother = partial(verbs.smooth, times=data.times, inputs=data.inputs, method=problem.method, key=problem.key)
+    states = smoother(problem.model, _params(problem, estimates, number), data.ys)
     added = _added(problem, estimates, number, data, LinearFilter.smoothed)
     at_wanted = lambda x: x if np.ndim(x) == 0 else np.asarray(x)[wanted]
     return jax.tree.map(at_wanted, (states, added))
@@ -67,8 +68,8 @@ def forecast(
     future = np.asarray(forecasting.future_times(past.times, ahead), float)
     ys = np.vstack([past.ys, np.full((len(future), past.ys.shape[1]), np.nan)])
     data = Data(ys, np.r_[past.times, future], _all_inputs(past, inputs, len(future)), np.array([len(ys)]))
-    arguments = {"times": past.times, "inputs": data.inputs, "method": problem.method, "key": problem.key}
-    found = forecasting.forecast(problem.model, _params(problem, estimates, number), past.ys, future, **arguments)
+    verb = partial(forecasting.forecast, times=past.times, inputs=data.inputs, method=problem.method, key=problem.key)
+    found = verb(problem.model, _params(problem, estimates, number), past.ys, future)
     added = _added(problem, estimates, number, data, lambda _, response: response.predicted)
     states, signal = (each[len(past.ys) :] for each in added)
     return found._replace(states=widened(found.states, states), observations=widened(found.observations, signal))
@@ -107,7 +108,7 @@ def _all_inputs(past: Data, inputs: Inputs, count: int) -> Inputs:
     if (inputs is None) != (past.inputs is None):
         needed = f"The fit had inputs, so pass inputs= with one row for each of the {count} future times."
         raise ValueError(needed if inputs is None else "The fit had no inputs, so leave inputs= out.")
-    columns = list(inputs.values()) if isinstance(inputs, dict) else [inputs]
+    columns: list = list(inputs.values()) if isinstance(inputs, dict) else [inputs]
     if inputs is not None and np.shape(columns[0])[:1] == (len(past.ys) + count,):
         return jax.tree.map(np.asarray, as_inputs(inputs, len(past.ys) + count))
     future = as_inputs(inputs, count)
@@ -130,7 +131,7 @@ def _added(
     changes = {"data": data, "layout": Parameters(tuple(each.term for each in futures.values())), "mesh": None}
     changes |= {"details": {name: problem.detail(name) for name in problem.unknowns}}
     alone = problem.changed(**changes, **({} if problem.is_gaussian else {"method": EKF(), "key": None}))
-    linear = alone.linear_filter(estimates.vector, Setting())
+    linear = alone.linear_filter(estimates.vector, PLAIN)
     if linear.run.faults.any():
         raise ValueError(f"The parameters' uncertainty cannot be carried to the states. {failure(linear.run, data)}")
 
