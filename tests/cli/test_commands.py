@@ -62,7 +62,7 @@ def test_a_curves_detail_can_be_limited_and_the_states_allow_for_the_parameters(
     assert len(fit.params["b"].coefficients) == coefficients
     known = jaxkf.smooth(load_model("ar.py:model")[0], fit.params, ys).std[:, 0]
     ratios = jaxkf.read_table("jaxkf-fit/states.csv").values[:, 1] / known
-    assert 1 <= ratios.min() < 1.001 < ratios.mean() < 1.2
+    assert 1.001 < ratios.min() < ratios.mean() < 1.2
 
 
 def test_filter_replaces_a_result_only_with_a_complete_one(monkeypatch):

@@ -22,8 +22,8 @@ _WELL_PREDICTED = 1.5  # mean squared standardised innovation
 
 
 def roughly(problem: FitProblem) -> float:
-    """A predicted gain from which one more step comes near enough. Overlapping forecasts count for less."""
-    return max(problem.data.seen.sum() / 60 / problem.redundancy, 0.5)
+    """A predicted gain from which one more step comes near enough."""
+    return max(problem.data.seen.sum() / 60, 0.5)
 
 
 def anneal(objective: Objective, state: State, run: Callable[[Stage, State], State], steps: int, insist: bool) -> State:

@@ -21,7 +21,6 @@ _NOTABLE_CHANGE = 1.3
 _UNFINISHED = (Status.STALLED, Status.OUT_OF_ITERATIONS)
 _NOTABLE_DESCENT = 1.0
 _MOST_PROBED = 6
-_FIRST_REDUNDANCY = 0.25  # at most, for each row of the horizon, while the guess is still rough
 _MOST_TURNS = 8
 _NEARLY = 0.05  # predicted gain at which a stage hands over to a more careful one
 
@@ -56,7 +55,6 @@ class Search:
             try:
                 coarse._approach(insist)
             finally:
-                self.problem = problem.judged(redundancy=coarse.problem.redundancy)
                 self.state = coarse.on(problem).state
         self.from_nearby()
 
@@ -71,7 +69,6 @@ class Search:
 
     def _approach(self, insist: bool) -> None:
         """With stiff curves, to where the quadratic model can be believed."""
-        self._weigh_forecasts(_FIRST_REDUNDANCY)
         rough = objective_of(self.problem).under(ROUGH)
         before = self.state.iterations
         self.state = anneal(rough, self.state, self.run, max(1, self.iterations // 25), insist)
@@ -82,13 +79,12 @@ class Search:
             and predicts_well(self.problem, self.state.vector)
         )
         if self.state.prior.smoothed and not arrived and (local := expansion(rough, self.state.vector)):
-            free, steps = self.problem.set_by_objective, max(1, self.iterations // 4)
+            free, steps = self.problem.set_by_objective, max(1, self.iterations // 10)
             stage = Stage("first shape", rough, free, roughly(self.problem), steps, smoothness.keep_stiff, hasty=True)
             self.run(stage, self.state.under(smoothness.first_guess(local, self.state.prior)))
 
     def from_nearby(self) -> None:
         """From a state that is about right, with smoothness to be chosen afresh."""
-        self._weigh_forecasts()
         rough = objective_of(self.problem).under(ROUGH)
         if self.state.prior.smoothed and (local := expansion(rough, self.state.vector)):
             self.state = self.state.under(smoothness.afresh(rough, local, self.state.prior).prior)
@@ -137,7 +133,7 @@ class Search:
         """Forecasts set the dynamics and the likelihood sets the rest, in turn, until both settle."""
         own = self.problem.in_forecasts
         # Dynamics first: wrong ones would be explained as process noise, under which the filter is erratic.
-        self._stage("forecasts", objective_of(self.problem).under(ROUGH), own, roughly(self.problem), hasty=True)
+        self._stage("forecasts", objective_of(self.problem).under(ROUGH), own, roughly(self.problem) / 10)
         for _ in range(_MOST_TURNS):
             before = self.state.iterations
             self._stage("noise levels", likelihood_of(self.problem).under(ROUGH), ~own, _NEARLY)
@@ -150,8 +146,8 @@ class Search:
         self._stage("noise levels", likelihood_of(self.problem), ~own, _CLOSE)
         self.state = self.state if dynamics is Status.CONVERGED else self.state.ended(dynamics)
 
-    def _weigh_forecasts(self, most: float = 1.0) -> None:
-        """Measure how much overlapping forecasts overstate the data, up to `most` times for each row of the horizon."""
+    def _weigh_forecasts(self) -> None:
+        """Measure how much overlapping forecasts overstate the data. Before the data have led, that is mostly misfit."""
         problem, state = self.problem, self.state
         objective = objective_of(problem).under(ROUGH)
         if problem.horizon == 1 or not problem.in_forecasts.any() or not (local := expansion(objective, state.vector)):
@@ -161,7 +157,7 @@ class Search:
         )
         factor = objective.dispersion(local, solution.step, solution.freedom, solution.probes)
         # More than overlap can explain is misfit. Counting that would let the priors pull the fit off, and add to it.
-        factor = min(factor, max(most * problem.horizon, 1) / problem.redundancy)
+        factor = min(factor, problem.horizon / problem.redundancy)
         if not 1 / _NOTABLE_CHANGE < factor < _NOTABLE_CHANGE:
             self.problem = problem.judged(redundancy=problem.redundancy * factor)
             self.state = state.under(state.prior.scaled(1 / factor))
