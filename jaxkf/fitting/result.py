@@ -116,9 +116,8 @@ class Fit(Findings):
         likelihood, state, reach = likelihood_of(search.problem), search.state, normal_quantile(level)
         sds = np.sqrt(self._estimates.moments.covariances[:, 0])
         with jax.enable_x64(True):
-            best = dataclasses.replace(state, value=likelihood(state.vector).value + state.prior(state.vector).value)
             profiler = lambda position: Profiler(
-                likelihood, best, position, sds[position], self._estimates.side[position], 1e-5
+                likelihood, state, position, sds[position], self._estimates.side[position], 1e-5
             )
             end = np.vectorize(lambda position, reach: profiler(position).end(reach), otypes=[float])
             low, high = (term.bounds.constrain(end(term.positions[0], way * reach))[()] for way in (-1, 1))

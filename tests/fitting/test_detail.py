@@ -11,6 +11,11 @@ from jaxkf import Free, Series, Varying
 from tests.fitting.conftest import static
 
 SIGNAL = static(lambda x, p, t, u: x + p["b"], lambda x, p, t, u: p["sd"] ** 2)
+LAGGING = jaxkf.Model(
+    jaxkf.Map(lambda x, p, t, u: 0.6 * x + p["b"], cov=1e-3),
+    jaxkf.Observation(lambda x, p, t, u: x, cov=lambda x, p, t, u: p["sd"] ** 2),
+    jaxkf.Gaussian(2.5, cov=0.01),
+)
 
 
 def fit_signal(truth, times=None, sd=0.2, **limits):
@@ -122,3 +127,34 @@ def test_a_curve_that_makes_the_oscillation_is_warned_of():
     for speed in (0.8, 0.08):
         ys = jaxkf.simulate(chain, {"made": lambda t, speed=speed: 2 + jnp.sin(speed * t)}, 0, times=times).observations
         assert ("in step" in jaxkf.fit(chain, {"made": Varying(1.0)}, ys, times=times).message) == (speed > 0.5)
+
+
+@pytest.mark.parametrize("horizon", [2, 4])
+def test_forecasts_do_not_let_a_curve_chase_the_noise(horizon):
+    rows, truth = np.arange(80.0), lambda t: 1 + 0.5 * jnp.sin(t / 8)
+    fits = []
+    for seed in range(6):
+        ys = jaxkf.simulate(LAGGING, {"b": truth, "sd": 0.05}, seed, times=rows).observations
+        fits.append(jaxkf.fit(LAGGING, {"b": Varying(0.5), "sd": Free(0.2, 0)}, ys, horizon=horizon))
+    results = [scenarios.scored(fit, {"b": truth(rows)}, rows) for fit in fits]
+    assert np.mean([each.covered["b"] for each in results]) > 0.9
+    assert np.mean([fit.params["sd"] for fit in fits]) == pytest.approx(0.05, rel=0.15)
+
+
+@pytest.mark.parametrize("sd", [0.01, 0.002])
+def test_precise_data_leave_freedom_to_show_their_noise(sd):
+    fit = fit_signal(np.sin(np.arange(100.0) / 8), sd=sd)
+    assert fit.converged and fit.degrees_of_freedom < 75 and fit.params["sd"] == pytest.approx(sd, rel=0.35)
+    np.testing.assert_allclose(fit.profile_interval("sd"), fit.interval("sd"), rtol=0.35)
+
+
+def test_a_step_up_from_a_bound_varies():
+    for seed in range(4):
+        ys = np.random.default_rng(seed).normal(np.arange(30) >= 15, 0.1)
+        assert jaxkf.fit(SIGNAL, {"b": Varying(0.5, 0), "sd": Free(1.0, 0)}, ys).varies["b"] < 0.01
+
+
+def test_a_few_rows_of_noise_are_seldom_said_to_vary():
+    guess = {"b": Varying(0.0), "sd": Free(1.0, 0)}
+    said = [jaxkf.fit(SIGNAL, guess, ys).varies["b"] < 0.05 for ys in np.random.default_rng(0).normal(size=(50, 12))]
+    assert np.mean(said) <= 0.12

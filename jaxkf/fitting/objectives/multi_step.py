@@ -137,7 +137,8 @@ class MultiStep:
         return float(np.clip(actual / max((changes**2).sum(), 1e-300), 1e-2, 1e4))
 
     def _colour(self, point: Point) -> Colour:
-        return Colour.of(self.problem.data, Likelihood(self.problem).innovations(point))
+        problem = self.problem
+        return Colour.of(problem.data, Likelihood(problem).innovations(point), bool(problem.parameters.curves))
 
     def _on_innovations(self, point: Point, changes: np.ndarray) -> np.ndarray:
         """Weights (N, m, k) on the standardised innovations that stand for weights (V m, k) on the residuals.

@@ -24,10 +24,14 @@ class Colour:
     feedback: np.ndarray  # (lags, m, m)
     sizes: np.ndarray  # (S, T, m)
     mixing: np.ndarray  # (m, m): a root of the shocks' correlations
+    at_least_white: bool
 
     @staticmethod
-    def of(data: Data, innovations: np.ndarray) -> "Colour":
-        """From (N, m) innovations, NaN where missing."""
+    def of(data: Data, innovations: np.ndarray, at_least_white: bool = False) -> "Colour":
+        """From (N, m) innovations, NaN where missing.
+
+        Fitted curves take the slow part out of them. `at_least_white` then keeps the model's own covariance as a floor.
+        """
         from scipy.ndimage import uniform_filter1d
 
         seen = data.padded(~np.isnan(innovations))
@@ -37,15 +41,20 @@ class Colour:
         unit = np.divide(shocks, sizes, out=np.zeros_like(sizes), where=sizes > 0).reshape(-1, seen.shape[2])
         norms = np.maximum(np.linalg.norm(unit, axis=0), 1e-150)
         values, vectors = np.linalg.eigh(unit.T @ unit / np.outer(norms, norms))
-        return Colour(data, seen, feedback, sizes, (vectors * np.sqrt(np.maximum(values, 0))).T)
+        return Colour(data, seen, feedback, sizes, (vectors * np.sqrt(np.maximum(values, 0))).T, at_least_white)
 
     def covariance(self, weights: np.ndarray) -> np.ndarray:
         """(S, k, k): that of each series' sum of weights (N, m, k) times innovations."""
         weights, count = self.data.padded(weights) * self.seen[..., None], self.seen.shape[1]
+        white = products(weights)
         for row in reversed(range(count - 1 if len(self.feedback) else 0)):
             later = weights[:, row + 1 : row + 1 + len(self.feedback)]
             weights[:, row] += (self.feedback[: later.shape[1]].mT @ later).sum(1)
-        return products(self.mixing @ (weights * self.sizes[..., None]))
+        found = products(self.mixing @ (weights * self.sizes[..., None]))
+        if not self.at_least_white:
+            return found
+        sizes, directions = np.linalg.eigh(np.nan_to_num(found - white))
+        return white + (directions * np.maximum(sizes, 0)[:, None]) @ directions.mT
 
 
 def products(padded: np.ndarray) -> np.ndarray:

@@ -147,7 +147,7 @@ class Search:
         self.state = self.state if dynamics is Status.CONVERGED else self.state.ended(dynamics)
 
     def _weigh_forecasts(self) -> None:
-        """Measure how much overlapping forecasts overstate the data. Before the data have led, that is mostly misfit."""
+        """Measure how much overlapping forecasts overstate the data. At a rough guess that is mostly misfit."""
         problem, state = self.problem, self.state
         objective = objective_of(problem).under(ROUGH)
         if problem.horizon == 1 or not problem.in_forecasts.any() or not (local := expansion(objective, state.vector)):

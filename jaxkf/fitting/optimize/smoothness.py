@@ -20,7 +20,8 @@ from jaxkf.fitting.terms.term import Smoothing
 
 _SETTLED = 0.01  # gain in log marginal likelihood, on average over the curves
 _STRAIGHT = 0.02  # degrees of freedom, below which a curve need not get stiffer
-_INTERPOLATING = 0.9  # of all its degrees of freedom, above which it may not get softer
+_SATURATED = 0.95  # of all its coefficients: the most freedom that a curve may have
+_INTERPOLATING = 0.7  # of the measurements: the most that it may have if the rest must show the noise level
 _LARGEST_UPDATE = 3.0  # of any log precision
 _ROWS_PER_FREEDOM = 30  # while the search is far from the optimum
 _PROBES = 8
@@ -97,8 +98,7 @@ def with_freedom(solution: Solution, targets: dict[int, float], passes: int) -> 
         changes, worst = {}, 0.0
         for block, smoothing in solution.moving().items():
             shares, rho = solution.shares(block), solution.prior.rho[block]
-            odds = lambda share: np.log(share / np.maximum(1 - share, 1e-6))
-            miss = odds(shares.mean(1)) - odds(np.float64(targets[block] / shares.shape[1]))
+            miss = _log_odds(shares.mean(1)) - _log_odds(targets[block] / shares.shape[1])
             # A cubic spline's freedom goes with the fourth root of the weight, until it is nearly none or all.
             power = np.where((shares.sum(1) > 0.5) & (shares.mean(1) < 0.8), 3.0, 1.0)
             informed = solution.local.jacobian.norms[solution.prior.blocks[block].term.grid].any(1)
@@ -151,11 +151,29 @@ def update(solution: Solution, block: int, dispersion: float, lean: float = 0.0)
         change = change + np.linalg.solve(weighted(np.maximum(scaled, shares) / 2), score[..., None])[..., 0]
         change /= np.maximum(np.abs(change @ design.T).max(2, keepdims=True) / _LARGEST_UPDATE, 1)
     level = (shares * (change @ design.T)).sum(2) / shares.sum(2)
-    stuck = np.where(level > 0, shares.sum(2) < _STRAIGHT, shares.mean(2) > _INTERPOLATING)
-    change = change - (stuck * level)[..., None] * smoothing.level
+    allowed = np.clip(_least_stiffening(solution, block), -_LARGEST_UPDATE, _LARGEST_UPDATE)
+    allowed = np.maximum(allowed, np.where(shares.sum(2) < _STRAIGHT, np.minimum(level, 0), level))
+    change = change + (allowed - level)[..., None] * smoothing.level
     logs = change @ design.T
     gain = (shares * logs - bends * np.expm1(logs)).sum(2) / 2 + cost(start) - cost(start + change)
     return Update((start + change).mT, np.abs(gain), weighted(shares * 3 / 8))
+
+
+def _least_stiffening(solution: Solution, block: int) -> np.ndarray:
+    """(B, E): the change of log precision that takes each curve to about the most freedom that it may have."""
+    problem, shares = solution.objective.problem, solution.shares(block)
+    beyond = _log_odds(shares.mean(1)) - _log_odds(_SATURATED)
+    if problem.only_noise.any() and solution.prior.blocks[block].term.name in problem.roles.means:
+        counts = np.add.reduceat(problem.data.seen.sum(1), problem.data.starts)
+        own = shares.sum(1) / np.maximum(counts[:, None] if len(shares) > 1 else counts.sum(), 1)
+        together = sum(solution.shares(each).sum() for each in solution.moving())
+        room = max(counts.sum() - (solution.freedom - together), 1)  # what straight lines and constants leave
+        beyond = np.maximum(beyond, _log_odds(np.maximum(own, together / room)) - _log_odds(_INTERPOLATING))
+    return 2 * beyond
+
+
+def _log_odds(share: np.ndarray | float) -> np.ndarray:
+    return np.log(share / np.maximum(1 - share, 1e-6))
 
 
 def settled(solution: Solution, passes: int, lean: float = 0.0) -> tuple[Solution, bool]:
@@ -189,5 +207,7 @@ def restriction(solution: Solution) -> np.ndarray | float:
     local, count = solution.local, len(solution.local.counted)
     if len(local.residuals) == count:
         return 0.0
+    if not solution.moving():  # forecasts have set the curves, which absorb about as much
+        solution = dataclasses.replace(solution, free=np.ones_like(solution.free))
     leverages = local.jacobian.leverages(solution.gaussian.spreads)[:count]
     return -local.jacobian.pull(np.r_[np.zeros(count), leverages][:, None])[:, 0] / 2**0.5

@@ -116,7 +116,7 @@ def assess(problem: FitProblem, state: State) -> Assessment:
     return Assessment(
         estimates,
         freedom=float(leverages.sum()),
-        varies=p_values(chosen, curvature, lambda at: _gradient(objective, at)),
+        varies=p_values(chosen, curvature),
         checks=_checks(problem, curvature, plain, leverages),
         robust=curvature.scatter is not None,
         doubt=curvature.doubt,
@@ -172,8 +172,7 @@ def _profiles(
     chosen = positions if len(positions) <= _MOST_PROFILES else positions[pressing]
     for position in map(int, positions):
         if possible and position in chosen and len(chosen) <= 2 * _MOST_PROFILES:
-            best = dataclasses.replace(state, value=rough(state.vector).value + state.prior(state.vector).value)
-            profiler = Profiler(rough, best, position, sds[position], side[position], 0.05)
+            profiler = Profiler(rough, state, position, sds[position], side[position], 0.05)
             table = profiler.table(few.freedom[position], few.stretch[position])
             found[position] = _widened(table, curvature, state, position, sds[position])
         elif side[position] or (parameters.has_lower & parameters.has_upper)[position]:
@@ -196,15 +195,3 @@ def _says_nothing(profile: Profile, parameters: Parameters, position: int) -> bo
     bounds = parameters.bounds_at(position)
     ends = profile.at(np.array([-1.96, 1.96]), bounds)
     return bool(np.isinf(ends).any() or (ends == np.ravel(bounds.limits)).all())
-
-
-def _gradient(objective: Objective, vector: np.ndarray) -> np.ndarray | None:
-    """Each position's slope in the objective that sets it. A random one would add more noise than it tells."""
-    problem = objective.problem
-    if problem.method.random or (point := objective(vector)).value == np.inf:
-        return None
-    gradient = objective.expand(point).gradient
-    if not problem.set_by_objective.all():
-        likelihood = likelihood_of(problem)
-        gradient = np.where(problem.set_by_objective, gradient, likelihood.expand(likelihood(vector)).gradient)
-    return gradient if np.isfinite(gradient).all() else None

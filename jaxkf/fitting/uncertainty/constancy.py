@@ -9,7 +9,8 @@ from functools import cache
 
 import numpy as np
 
-from jaxkf.fitting.objectives.objective import Curvature
+from jaxkf.fitting.objectives import likelihood_of
+from jaxkf.fitting.objectives.objective import Curvature, Objective, expansion
 from jaxkf.fitting.objectives.scatter import products
 from jaxkf.fitting.optimize.newton import Newton
 from jaxkf.fitting.optimize.smoothness import Solution
@@ -21,28 +22,50 @@ _LEAST = 1 / (1 + _DRAWS)
 _BEYOND_DRAWS = 30.0  # a statistic that no draw reaches
 _PLAINLY_VARIES = 15.0  # degrees of freedom, which marginal likelihood never gives a constant
 _CLOSE_CALL = (1e-4, 0.1)
+_FAR_FROM_LINEAR = 2.0  # a range on a logarithmic scale
 
 
-def p_values(
-    solution: Solution, curvature: Curvature, gradient: Callable[[np.ndarray], np.ndarray | None]
-) -> dict[str, float]:
-    """For each scalar curve, how often a constant would look at least this variable.
-
-    `gradient` gives the objective's at any vector, or None where that cannot be had.
-    """
+def p_values(solution: Solution, curvature: Curvature) -> dict[str, float]:
+    """For each scalar curve, how often a constant would look at least this variable."""
     found: dict[str, float] = {}
     for number in solution.prior.smoothed:
         term, freedom = solution.prior.blocks[number].term, solution.shares(number).sum(1)
-        entries = range(term.grid.shape[2])
-        values = np.column_stack([_of_entry(solution, curvature, gradient, number, entry) for entry in entries])
+        values = np.column_stack([_of_entry(solution, curvature, number, entry) for entry in range(term.grid.shape[2])])
         # The cosines would miss a variation that is all faster than they are.
         values = np.where(freedom > _PLAINLY_VARIES, _LEAST, values)
         found |= dict(zip((entry.label for entry in term.entries()), values.ravel().tolist(), strict=True))
     return found
 
 
-def _of_entry(solution: Solution, curvature: Curvature, gradient: Callable, number: int, entry: int) -> np.ndarray:
-    """(B,). Curves of single series are tested side by side, with what the series share held."""
+def _of_entry(solution: Solution, curvature: Curvature, number: int, entry: int) -> np.ndarray:
+    """(B,). Where a curve dives towards its bound, the quadratic model there says nothing, so one is made afresh."""
+    problem, term, vector = solution.objective.problem, solution.prior.blocks[number].term, curvature.local.point.vector
+    own, p = term.grid[..., entry], _on_quadratic(solution, curvature, number, entry)
+    dives = (
+        problem.parameters.bounded[own[:, 0]] & (np.ptp(vector[own], axis=1) > _FAR_FROM_LINEAR) & (p > _CLOSE_CALL[0])
+    )
+    if not dives.any() or problem.horizon > 1 or problem.method.random:
+        return p
+    bounds, flat = problem.parameters.bounds_at(own[0, 0]), vector.copy()
+    flat[own[dives]] = bounds.unconstrain(bounds.constrain(vector[own[dives]]).mean(1, keepdims=True))
+    if (local := expansion(solution.objective, flat)) is None:
+        return p
+    return np.where(dives, _on_quadratic(solution, Curvature(local), number, entry), p)
+
+
+def _gradient(objective: Objective, vector: np.ndarray) -> np.ndarray | None:
+    """Each position's slope in the objective that sets it. A random one would add more noise than it tells."""
+    problem = objective.problem
+    if problem.method.random or (local := expansion(objective, vector)) is None:
+        return None
+    if problem.set_by_objective.all():
+        return local.gradient
+    near = expansion(likelihood_of(problem), vector)
+    return None if near is None else np.where(problem.set_by_objective, local.gradient, near.gradient)
+
+
+def _on_quadratic(solution: Solution, curvature: Curvature, number: int, entry: int) -> np.ndarray:
+    """Curves of single series are tested side by side, with what the series share held."""
     local, prior, term = curvature.local, solution.prior, solution.prior.blocks[number].term
     jacobian, vector, own = local.jacobian, local.point.vector, term.grid[..., entry]
     weights = list(prior.weights)
@@ -81,6 +104,16 @@ def _of_entry(solution: Solution, curvature: Curvature, gradient: Callable, numb
         actual = actual if len(own) > 1 else actual.sum(0, keepdims=True)
         noise = actual + solution.dispersion * (information - from_data)
 
+    if len(local.residuals) > len(local.counted) and solution.objective.problem.horizon == 1:
+        # Were the curve constant, the fitted noise would hold what it now explains. On few rows that matters.
+        left, used = max(local.counted.sum() - solution.freedom, 1), solution.shares(number)[..., entry].sum(1)
+        squares, bend = (
+            np.square(local.residuals[: len(local.counted)]).sum(),
+            prior.blocks[number].times(vector - prior.start),
+        )
+        explained = matrix[:, -1, -1] + 2 * (prior.weights[number] * bend**2)[..., entry].sum(1)
+        noise = noise * np.maximum((squares + explained) / (left + used + 1), 1)[:, None, None]
+
     steps = 2 * np.sin(np.pi * np.arange(1, count + 1) / (2 * own.shape[1]))
     tests = [_test(*each, steps, curvature.may_narrow) for each in zip(information, noise, strict=True)]
 
@@ -93,7 +126,7 @@ def _of_entry(solution: Solution, curvature: Curvature, gradient: Callable, numb
     # with the score measured there. A clear case need not: there the constant may be too wrong to filter with.
     close = (_CLOSE_CALL[0] < p) & (p < _CLOSE_CALL[1])
     flat = vector - efficient[:, -1] * close[owner]
-    if close.any() and (measured := gradient(flat)) is not None:
+    if close.any() and (measured := _gradient(solution.objective, flat)) is not None:
         p = np.where(close, np.maximum(p, exceeding(score(flat, measured))), p)
     return p
 

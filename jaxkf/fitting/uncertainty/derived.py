@@ -1,5 +1,6 @@
 """Draws of the parameters, and intervals of any function of them."""
 
+import dataclasses
 from collections.abc import Callable, Iterator
 
 import jax
@@ -38,6 +39,7 @@ def interval(
     """Quantiles over evenly spread draws. A draw at which `fn` is NaN counts against both ends."""
     normal_quantile(level)
     count = _DRAWS_OF_CURVES if estimates.parameters.curves else _DRAWS
+    estimates = _endless(estimates)
     fn(params)  # so that a mistake in it shows as itself
     with np.errstate(all="ignore"):
         values = np.array(
@@ -52,6 +54,12 @@ def interval(
             return np.where(np.isfinite(outer), outer + rank % 1 * (inner - outer), outer)[()]
 
     return end(ranked(-np.inf)), end(ranked(np.inf)[::-1])
+
+
+def _endless(estimates: Estimates) -> Estimates:
+    """With draws of an unlimited parameter at the ends of its range, as its interval is."""
+    stretch = np.where(estimates.unlimited & estimates.parameters.constant, np.inf, estimates.few_rows.stretch)
+    return dataclasses.replace(estimates, few_rows=estimates.few_rows._replace(stretch=stretch))
 
 
 def _even(dimensions: int) -> Callable[[int], np.ndarray]:

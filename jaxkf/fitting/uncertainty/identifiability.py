@@ -34,14 +34,12 @@ def confounded(newton: Newton, gaussian: Gaussian, cost: Callable[[np.ndarray], 
         way = gaussian.solve(unit_vectors(len(vector), position[None]))[:, 0] / variances[position] ** 0.5
         if newton.longest(way) < _WIDEST_LOG_ERROR:
             flags[position] = not 0.1 < (cost(vector + way) + cost(vector - way)) / 2 - cost(vector) < 3
-    return throughout(parameters, flags)
+    # A curve counts if most of its coefficients that the data reach are flagged.
+    mostly = lambda own: (flags & informed)[own].sum(0) >= informed[own].sum(0) / 2
+    return parameters.spread(lambda term: mostly(term.positions))
 
 
 def vague(parameters: Parameters, variances: np.ndarray) -> np.ndarray:
-    """Where one standard error is more than a factor of 10."""
-    return throughout(parameters, parameters.bounded & (variances > _WIDEST_LOG_ERROR**2))
-
-
-def throughout(parameters: Parameters, flags: np.ndarray) -> np.ndarray:
-    """A curve is flagged only if all its coefficients are."""
+    """Where one standard error is more than a factor of 10; for a curve, at all times."""
+    flags = parameters.bounded & (variances > _WIDEST_LOG_ERROR**2)
     return parameters.spread(lambda term: flags[term.positions].all(0))

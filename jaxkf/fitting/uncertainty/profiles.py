@@ -2,15 +2,17 @@
 
 import dataclasses
 from collections.abc import Iterator
+from functools import cached_property
 from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxkf.fitting.objectives.objective import Objective
-from jaxkf.fitting.optimize.minimizer import Stage, State
+from jaxkf.fitting.optimize.minimizer import Stage, State, Tuned
 from jaxkf.fitting.optimize.newton import WALL
 from jaxkf.fitting.optimize.scoring import by_scoring
+from jaxkf.fitting.optimize.smoothness import Solution, restriction
 from jaxkf.fitting.uncertainty.estimates import FAR, Profile
 
 _STRIDE = 0.8  # standard errors between the points of a table
@@ -35,6 +37,25 @@ class Profiler:
     sd: float  # by the quadratic model
     side: int  # of the bound at which the estimate lies, if any
     tolerance: float
+
+    @cached_property
+    def _tilt(self) -> np.ndarray | float:
+        """With curves, noise levels are those of the restricted likelihood, and so is their profile."""
+        if not self.best.prior.smoothed:
+            return 0.0
+        local, everything = (
+            self.objective.expand(self.objective(self.best.vector)),
+            np.ones(len(self.best.vector), bool),
+        )
+        return restriction(Solution(self.objective, local, self.best.prior, everything))
+
+    @cached_property
+    def _least(self) -> float:
+        return self._cost(self.best.vector)
+
+    def _cost(self, vector: np.ndarray) -> float:
+        tilted = np.sum(self._tilt * (vector - self.best.vector))
+        return self.objective(vector).value + self.best.prior(vector).value + float(tilted)
 
     def table(self, freedom: float, stretch: float) -> Profile:
         """With an estimated noise level, roots are turned into the ratios that Student's t describes."""
@@ -66,15 +87,14 @@ class Profiler:
         return float(centre + direction * brentq(miss, inner[-1].distance, outer.distance, xtol=precision))
 
     def _sample(self, direction: int, distance: float, near: Sample) -> Sample:
-        vector, cost = near.vector.copy(), lambda vector: self.objective(vector).value + self.best.prior(vector).value
+        vector, free = near.vector.copy(), np.arange(len(near.vector)) != self.position
         vector[self.position] = self.best.vector[self.position] + direction * distance
-        stage = Stage(
-            "profile", self.objective, np.arange(len(vector)) != self.position, self.tolerance, 30, hasty=True
-        )
-        if stage.free.any():
+        tuner = lambda objective, local, prior, free, hold: Tuned(prior, True, self._tilt)
+        if free.any():
+            stage = Stage("profile", self.objective, free, self.tolerance, 30, tuner, hasty=True)
             *_, state = by_scoring(stage, State(vector, self.best.prior))
             vector = state.vector
-        return Sample(distance, (2 * max(cost(vector) - self.best.value, 0)) ** 0.5, vector)
+        return Sample(distance, (2 * max(self._cost(vector) - self._least, 0)) ** 0.5, vector)
 
     def _walk(self, direction: int, reach: float) -> Iterator[Sample]:
         """Points about a stride apart, until the root passes `reach` or stops rising."""

@@ -115,7 +115,12 @@ def _all_inputs(past: Data, inputs: Inputs, count: int) -> Inputs:
     form = lambda tree: jax.tree.map(lambda x: x.shape[1:], tree)
     if form(future) != form(past.inputs):
         raise ValueError(f"Each row of inputs must have the form that it had in the fit, {form(past.inputs)}.")
-    return jax.tree.map(lambda *parts: np.concatenate(parts), past.inputs, future)
+    return jax.tree.map(lambda old, new: np.concatenate([old, _like(old, new)]), past.inputs, future)
+
+
+def _like(old: np.ndarray, new: np.ndarray) -> np.ndarray:
+    """Whole numbers stay so if the fit's inputs were, as the model may index with them."""
+    return np.asarray(new, old.dtype if old.dtype.kind != "f" and np.array_equal(new, np.round(new)) else None)
 
 
 def _added(
