@@ -16,7 +16,7 @@ from jaxkf.filters.gaussian import GaussianFilter
 from jaxkf.filters.method import Method
 from jaxkf.fitting.data import Data
 from jaxkf.fitting.parameters import Parameters
-from jaxkf.fitting.passes.filtering import Filtering, Run, Tangents
+from jaxkf.fitting.passes.filtering import Filtering, Run, Tangents, rows_per_call
 from jaxkf.fitting.passes.inflated import Inflated
 from jaxkf.fitting.passes.linear_filter import LinearFilter
 from jaxkf.fitting.passes.linearizing import Linearized, Linearizing, Visits, sensor_at
@@ -223,7 +223,9 @@ class FitProblem:
 
     @cached_property
     def _filtering(self) -> Filtering:
-        return Filtering(self.data, self._pieces, self.mesh)
+        return Filtering(
+            self.data, self._pieces, self.mesh, rows_per_call(self.roles.states) if self.method.fuses else 128
+        )
 
     @cached_property
     def _linearizing(self) -> Linearizing:

@@ -62,10 +62,10 @@ class DensityLikelihood(Likelihood):
             shares = np.linalg.eigvals(np.linalg.pinv(total(directions).sum(0), 1e-10) @ noise(directions).sum(0))
             doubt = _NOISY if shares.real.max(initial=0) > _MOST_NOISE else ""
         # A step of a whole standard error keeps a random gradient's noise small beside its change.
-        gradient, step = (lambda vector: self.averaged(vector)[0].gradient), 1.0 if len(scores) > 1 else 0.01
+        gradient, step = (lambda vector: self.averaged(vector)[0].gradient), 1.0 if len(scores) > 1 else 0.001
         excess = partial(hessian_excess, local, gradient, step) if len(point.vector) <= _MOST_FOR_HESSIAN else None
         scatter = lambda directions: total(directions) - noise(directions)
-        return Curvature(local, None if self.behaves(point) else scatter, False, excess, doubt)
+        return Curvature(local, None if self.behaves(point) else scatter, excess=excess, doubt=doubt)
 
     def _draws(self) -> list[Setting]:
         if not self.problem.method.random:

@@ -22,7 +22,8 @@ from jaxkf.fitting.quadratic.jacobian import Jacobian
 _MOST_FOR_FORWARD_MODE = 32  # unknowns, beyond which a gradient alone is cheaper by reverse mode
 _LAGS, _NOTABLE_CORRELATION, _NOTABLE_SIZE = 5, 0.3, 1.3
 _MOST_FOR_HESSIAN = 40
-_HESSIAN_STEP = 0.01  # standard errors
+_MOST_FOR_RESPONSES = 12
+_STEP = 0.002  # of differences, in standard errors
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -97,11 +98,29 @@ class Likelihood:
 
     def curvature(self, point: Point) -> Curvature:
         local = self.expand(point)
-        if not self.behaves(point):
-            return Curvature(local, self.scatter(local))
-        few = not self.problem.parameters.curves and len(point.vector) <= _MOST_FOR_HESSIAN
-        gradient = lambda vector: self.expand(self(vector)).gradient
-        return Curvature(local, excess=partial(hessian_excess, local, gradient, _HESSIAN_STEP) if few else None)
+        scatter, problem = None if self.behaves(point) else self.scatter(local), self.problem
+        if not problem.parameters.curves and scatter is None and len(point.vector) <= _MOST_FOR_HESSIAN:
+            gradient = lambda vector: self.expand(self(vector)).gradient
+            return Curvature(local, excess=partial(hessian_excess, local, gradient, _STEP))
+        if self.is_exact or not problem.only_noise.any() or problem.tree.fronts[0].own > _MOST_FOR_RESPONSES:
+            return Curvature(local, scatter)
+
+        def excess(directions: np.ndarray) -> np.ndarray:
+            held = local.jacobian.times(directions)
+            return held.T @ (self.responses(local, directions) - held)
+
+        return Curvature(local, scatter, excess=excess, is_hessian=False)
+
+    def responses(self, local: Quadratic, directions: np.ndarray) -> np.ndarray:
+        """`local.jacobian.times(directions)` by differences, which also show how the dynamics change the variances."""
+        here, found = local.point.run.errors, np.zeros((len(local.residuals), directions.shape[1]))
+        for column in np.flatnonzero(directions.any(0)):
+            there = self(local.point.vector + _STEP * directions[:, column]).run.errors
+            with np.errstate(all="ignore"):
+                means = (here.innovations - there.innovations) / np.sqrt(here.variances)
+                both = np.stack([means, np.log(there.variances / here.variances) / 2**0.5]).reshape(2, -1)
+            found[:, column] = np.where(local.counted, both, 0).ravel()[: len(found)] / _STEP
+        return found
 
     def behaves(self, point: Point) -> bool:
         """Whether the innovations are not too large, patterned or heavy-tailed, at the 1% level."""
@@ -133,9 +152,13 @@ class Likelihood:
 def hessian_excess(
     local: Quadratic, gradient: Callable[[np.ndarray], np.ndarray], step: float, directions: np.ndarray
 ) -> np.ndarray:
-    """By how much the Hessian exceeds the information along the directions, from differences of the gradient."""
+    """By how much the Hessian exceeds the information along the directions, from differences of the gradient.
+
+    A long step is taken both ways.
+    """
     centre, changes = local.point.vector, local.jacobian.times(directions)
     with np.errstate(all="ignore"):
-        rises = np.array([gradient(centre + step * way) - gradient(centre - step * way) for way in directions.T])
-        hessian = rises @ directions / (2 * step)
+        behind = (lambda way: local.gradient) if step <= _STEP else lambda way: gradient(centre - step * way)
+        rises = np.array([gradient(centre + step * way) - behind(way) for way in directions.T])
+        hessian = rises @ directions / (step if step <= _STEP else 2 * step)
     return (hessian + hessian.T) / 2 - changes.T @ changes

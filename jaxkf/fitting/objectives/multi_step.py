@@ -77,9 +77,8 @@ class MultiStep:
 
     def _terms(self, vector: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """For each distance and channel: the weight, and the sum of squared errors."""
-        counts, squares = np.zeros((2, self.problem.horizon, self._counted.shape[1]))
-        np.add.at(counts, self._runs.ahead - 1, self._counted)
-        np.add.at(squares, self._runs.ahead - 1, self._forecasts(vector).error ** 2)
+        by_distance = lambda values: np.column_stack([np.bincount(self._runs.ahead - 1, each) for each in values.T])
+        counts, squares = by_distance(self._counted), by_distance(self._forecasts(vector).error ** 2)
         weights = counts / np.maximum(counts.sum(0), 1) * self.problem.data.seen.sum(0) / self.problem.redundancy
         return weights, np.where(counts > 0, squares, 1)
 
@@ -178,13 +177,15 @@ class MultiStep:
             return colour.covariance(weights) + sum(tails * products(data.padded(each)) for each in variances)
 
         def excess(directions: np.ndarray) -> np.ndarray:
-            cross = lambda local, chosen: (
-                local.jacobian.times(directions * chosen).T @ local.jacobian.times(directions * ~chosen)
+            on_forecasts = ahead.jacobian.times(directions * own).T @ ahead.jacobian.times(directions * ~own)
+            if own.all():
+                return on_forecasts
+            return on_forecasts + near.jacobian.times(directions * ~own).T @ likelihood.responses(
+                near, directions * own
             )
-            return cross(ahead, own) + cross(near, ~own)
 
         series = np.r_[ahead.jacobian.series, near.jacobian.series]
         jacobian = Jacobian.dense(tree, np.vstack([rows(ahead, own), rows(near, ~own)]), series)
         gradient = np.where(problem.in_forecasts, ahead.gradient, near.gradient)
         local = Quadratic(point, gradient, jacobian, np.r_[ahead.residuals, near.residuals], ahead.counted)
-        return Curvature(local, scatter, True, excess)
+        return Curvature(local, scatter, may_narrow=True, excess=excess, is_hessian=False)

@@ -46,6 +46,7 @@ class Curvature(NamedTuple):
     scatter: Scatter | None = None  # where the gradient's covariance is not the information
     may_narrow: bool = False  # whether a scatter below the information is believed
     excess: Callable[[np.ndarray], np.ndarray] | None = None  # D' (the gradient's Jacobian - the information) D
+    is_hessian: bool = True  # whether that Jacobian is also what the gradient's covariance should be
     doubt: str = ""  # why it cannot be trusted
 
 

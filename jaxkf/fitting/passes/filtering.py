@@ -24,8 +24,13 @@ from jaxkf.model.splines import Pieces
 from jaxkf.numerics.kernel import fused
 from jaxkf.numerics.tracing import merge, pick
 
-_ALONE = (1, 256)  # series and rows in a block
-_TOGETHER = (32, 64)
+_TOGETHER = (32, 64)  # series and rows in a block
+
+
+def rows_per_call(states: int) -> int:
+    """Enough that a call's own cost is small beside theirs, and few enough that skipping the filling is too."""
+    return 1024 if states <= 4 else 512 if states <= 8 else 128
+
 
 Values = dict[str, Array]  # for each term the columns read: (L,) for a whole series, or (rows, L)
 State = list[Array]  # the leaves of a method's state
@@ -74,12 +79,13 @@ class Filtering:
     data: Data
     pieces: dict[str, Pieces]
     mesh: Mesh | None
+    length: int  # of a single series' blocks
     _blanks: State = dataclasses.field(default_factory=list, init=False)
 
     @cached_property
     def _blocks(self) -> list[Block]:
         data, blocks = self.data, []
-        lanes, length = _ALONE if len(data.lengths) == 1 else _TOGETHER
+        lanes, length = (1, self.length) if len(data.lengths) == 1 else _TOGETHER
         longest_first = np.argsort(-data.lengths, kind="stable")
         for first in range(0, len(data.lengths), lanes):
             own = longest_first[first : first + lanes]

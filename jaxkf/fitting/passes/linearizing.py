@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from jaxkf.filters.density import residual
 from jaxkf.fitting.data import Data
-from jaxkf.fitting.passes.filtering import Run, Values, scan_rows
+from jaxkf.fitting.passes.filtering import Run, Values, rows_per_call, scan_rows
 from jaxkf.fitting.passes.setup import Roles, Setup, Step
 from jaxkf.inference.driver import row_at
 from jaxkf.model.bound import Bound, initial_state
@@ -20,8 +20,6 @@ from jaxkf.model.sensitivity import sensitivities
 from jaxkf.model.splines import Pieces
 from jaxkf.numerics import linalg
 from jaxkf.numerics.kernel import fused
-
-_ROWS = 256  # in one call, whatever the data's length
 
 
 class Linearized(NamedTuple):
@@ -68,9 +66,10 @@ class Linearizing:
     def __call__(self, setup: Setup, values: dict[str, np.ndarray], visits: Visits) -> Linearized:
         """`values` are as for `Filtering`."""
         count, outputs, state = len(visits.rows), [], jax.device_put(np.zeros(self.roles.states))
-        for first in range(0, count, _ROWS):
-            chosen = np.minimum(first + np.arange(_ROWS), count - 1)
-            rows = np.where(first + np.arange(_ROWS) < count, visits.rows[chosen], -1)
+        length = rows_per_call(self.roles.states)
+        for first in range(0, count, length):
+            chosen = np.minimum(first + np.arange(length), count - 1)
+            rows = np.where(first + np.arange(length) < count, visits.rows[chosen], -1)
             if (key := rows.tobytes()) not in self._steps:
                 self._steps[key] = jax.device_put(Step.of(self.data, self.pieces, rows))
             own = {name: x[rows if name in self.pieces else self.data.series[rows]] for name, x in values.items()}

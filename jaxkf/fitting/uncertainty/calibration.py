@@ -43,12 +43,13 @@ def _shared_root(directions: np.ndarray, curvature: Curvature, newton: Newton, d
     if not np.isfinite(excess).all() or np.linalg.eigvals(identity + excess).real.min() < _LEAST_CURVATURE:
         excess = 0 * identity
     precision = identity + excess
-    if curvature.scatter:
-        surplus = np.nan_to_num(curvature.scatter(directions).sum(0)) - data
+    if curvature.scatter or not curvature.is_hessian:
+        surplus = np.nan_to_num(curvature.scatter(directions).sum(0)) - data if curvature.scatter else 0 * identity
         if not curvature.may_narrow:
-            surplus = excess + _power(surplus - excess, 1, 0)
+            least = excess if curvature.is_hessian else 0 * identity
+            surplus = least + _power(surplus - least, 1, 0)
         slope = precision - priors
-        noise = identity - priors + surplus + (dispersion - 1) * bending
+        noise = identity - priors + surplus + (dispersion - 1 if curvature.scatter else 0) * bending
         precision = slope.T @ _power(noise, -1, 1e-10) @ slope + priors
     return _power(precision, -0.5, 1e-12)
 
