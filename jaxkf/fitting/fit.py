@@ -131,7 +131,6 @@ def _search(tried: Starts, count: int) -> tuple[Search, str]:
         return best, ""
     except KeyboardInterrupt:
         tried.searches = tried.searches or [tried.first]
-        tried.rate()
         where = f" in start {len(tried.searches)} of {count}" if count > 1 else ""
         return best or tried.best, f"it was interrupted{where}, and these are the best values so far"
 

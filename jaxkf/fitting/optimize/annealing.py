@@ -16,8 +16,8 @@ from jaxkf.fitting.optimize.smoothness import first_guess, keep_stiff
 from jaxkf.fitting.passes.setup import ROUGH, Setting
 from jaxkf.fitting.problem import FitProblem
 
-_RUNGS = 10.0 ** -np.arange(9)  # extra variance per row, over the state's own
-_USUAL_FIRST_RUNG = 2
+_FIRST_RUNG, _LAST_RUNG = 1e-2, 5e-9  # extra variance per row, over the state's own
+_EASY = 2  # steps, after which the next rung is skipped
 _WELL_PREDICTED = 1.5  # mean squared standardised innovation
 
 
@@ -39,17 +39,20 @@ def anneal(objective: Objective, state: State, run: Callable[[Stage, State], Sta
         return state
     scales, true = _first_scales(problem, plain(state.vector)), objective.under(ROUGH)
     at_start = true(start.vector).value
-    for rung in _RUNGS[0 if insist else _USUAL_FIRST_RUNG :]:
+    rung = 1.0 if insist else _FIRST_RUNG
+    while rung > _LAST_RUNG:
         loose = objective.under(Setting(rough=True, extra=tuple(rung * scales**2)))
         if (point := loose(state.vector)).value == np.inf:
+            rung /= 10
             continue
         if state is start and state.prior.smoothed and (local := loose.expand(point)).is_finite:
             state = state.under(first_guess(local, state.prior))
+        before = state.iterations
         state = run(
             Stage(f"extra noise {rung:.0e}", loose, free, roughly(problem), steps, keep_stiff, hasty=True), state
         )
         point = loose(state.vector)
-        scales = _spread(point)
+        scales, rung = _spread(point), rung / (100 if state.iterations - before <= _EASY and not insist else 10)
         negligible = abs(point.value - true(state.vector).value) < 1
         if negligible or (not insist and predicts_well(problem, state.vector)):
             break

@@ -91,7 +91,11 @@ def by_scoring(stage: Stage, state: State) -> Iterator[State]:
         state = dataclasses.replace(state, prior=tuned.prior, value=newton.value)
         gaussian = region.gaussian(newton)
         gain = float(newton.gradient @ gaussian.solve(newton.gradient)) / 2
-        near = gain < stage.tolerance and tuned.settled and newton.gain < stage.tolerance
+        near = (
+            gain < stage.tolerance
+            and tuned.settled
+            and (stage.objective.setting.extra is not None or newton.gain < stage.tolerance)
+        )
         if near and not (stage.hasty and gain > stage.tolerance / 20):
             yield state.ended(Status.CONVERGED)
             return
@@ -108,7 +112,9 @@ def by_scoring(stage: Stage, state: State) -> Iterator[State]:
             yield (state := state.moved(point.vector, newton.value - history.gains[-1]))
         if near or circling or (trial is None and tuned.settled):
             hidden = _FLAT if stage.objective.is_exact else _INEXACT
-            yield state.ended(Status.CONVERGED if newton.gain < max(hidden, stage.tolerance) else Status.STALLED)
+            yield state.ended(
+                Status.CONVERGED if near or newton.gain < max(hidden, stage.tolerance) else Status.STALLED
+            )
             return
         if trial is None:
             region, history = _Region(), _History()

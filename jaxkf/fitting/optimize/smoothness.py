@@ -145,7 +145,7 @@ def update(solution: Solution, block: int, dispersion: float, lean: float = 0.0)
     design, change = smoothing.design, np.zeros_like(start)
     weighted = lambda weights: (design.T * weights[..., None, :]) @ design + smoothing.precision
     cost = lambda rho: np.einsum("beh,hk,bek->be", rho - smoothing.mean, smoothing.precision, rho - smoothing.mean) / 2
-    for _ in range(5):
+    for _ in range(3):
         scaled = bends * np.exp(change @ design.T)
         score = (shares - scaled) @ design / 2 - (start + change - smoothing.mean) @ smoothing.precision
         change = change + np.linalg.solve(weighted(np.maximum(scaled, shares) / 2), score[..., None])[..., 0]

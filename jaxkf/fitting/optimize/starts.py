@@ -25,7 +25,7 @@ class Starts:
     first: Search
     rng: np.random.Generator
     searches: list[Search] = dataclasses.field(default_factory=list)
-    criteria: list[float] = dataclasses.field(default_factory=list)
+    _rated: list[float] = dataclasses.field(default_factory=list)
 
     def run(self, count: int) -> None:
         """From `count` points; from one, then from more while the best result is poor."""
@@ -34,10 +34,13 @@ class Starts:
                 return
             self.searches.append(search := dataclasses.replace(self.first, state=State(start, self.first.state.prior)))
             search.from_afar(insist=number >= count)
-            self.rate()
 
-    def rate(self) -> None:
-        self.criteria += [self._criterion(each) for each in self.searches[len(self.criteria) :]]
+    @property
+    def criteria(self) -> list[float]:
+        if len(self.searches) == 1:  # nothing to compare
+            return [0.0]
+        self._rated += [self._criterion(each) for each in self.searches[len(self._rated) :]]
+        return self._rated
 
     def _criterion(self, search: Search) -> float:
         """On the first search's scale."""

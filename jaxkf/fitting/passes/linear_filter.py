@@ -25,7 +25,6 @@ class Response(NamedTuple):
     """To changes that stand on a last axis."""
 
     predicted: np.ndarray  # (N, n, k): of the mean before the update
-    filtered: np.ndarray  # (N, n, k)
     errors: np.ndarray  # (N, m, k): of the predicted measurement, standardised
 
 
@@ -54,11 +53,12 @@ def standardized(run: Run, seen: np.ndarray) -> np.ndarray:
 
 def on_columns(slopes: Mapping[str, np.ndarray], slots: Mapping[str, np.ndarray], shape: tuple[int, ...]) -> np.ndarray:
     """Add up derivatives (V, ..., L) by term into (V, ..., width), given each term's slots (V, L)."""
-    total, visits = np.zeros(shape), np.arange(shape[0])
-    for name, values in slopes.items():
-        for column in range(values.shape[-1]):
-            total[visits, ..., slots[name][:, column]] += values[..., column]
-    return total
+    if not slopes:
+        return np.zeros(shape)
+    values = np.concatenate(list(slopes.values()), -1)
+    columns = np.hstack([slots[name] for name in slopes]).reshape(shape[0], *(1,) * (len(shape) - 2), -1)
+    places = np.arange(0, np.prod(shape), shape[-1]).reshape(*shape[:-1], 1) + columns
+    return np.bincount(places.ravel(), values.ravel(), np.prod(shape)).reshape(shape)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -109,28 +109,15 @@ class LinearFilter:
         """(N, n, n): how the filtered mean depends on the one before."""
         return self.kept @ self.model.transition
 
-    def respond(
-        self,
-        states: np.ndarray,
-        measurements: np.ndarray,
-        updates: np.ndarray | float = 0.0,
-        rows: slice = slice(None),
-        restarts: np.ndarray | None = None,
-    ) -> Response:
-        """To changes in the predicted state (R, n, k), in the predicted measurement (R, m, k), and in the update.
+    def respond(self, states: np.ndarray, measurements: np.ndarray) -> Response:
+        """To changes in the predicted state (N, n, k) and in the predicted measurement (N, m, k)."""
+        direct = self._white(measurements)
+        filtered = accumulate(self.carried, self.kept @ states - self.gain @ direct)
+        predicted = states + self.model.transition @ filtered[self.data.before]
+        return Response(predicted, self.white_sensor @ predicted + direct)
 
-        The first of the `rows`, and those that `restarts` marks, take nothing over from the row before.
-        """
-        direct = self.whitening[rows] @ np.where(self.data.seen[rows, :, None], measurements, 0)
-        going_on = np.ones((len(states), 1, 1)) if restarts is None else ~restarts[:, None, None]
-        forcing = self.kept[rows] @ states  # the arrays are large, so the sums are made in place
-        forcing -= self.gain[rows] @ direct
-        forcing += updates
-        filtered, predicted = accumulate(self.carried[rows] * going_on, forcing), np.zeros_like(states)
-        np.matmul((self.model.transition[rows] * going_on)[1:], filtered[:-1], out=predicted[1:])
-        predicted += states
-        direct += self.white_sensor[rows] @ predicted
-        return Response(predicted, filtered, direct)
+    def _white(self, measurements: np.ndarray) -> np.ndarray:
+        return self.whitening @ np.where(self.data.seen[..., None], measurements, 0)
 
     def smoothed(self, response: Response) -> np.ndarray:
         """(N, n, k): the change in the smoothed mean, by the adjoint recursion."""
@@ -139,24 +126,27 @@ class LinearFilter:
         return response.predicted + self.run.moments["predicted"] @ adjoint
 
     def slopes(self, tree: Tree) -> Slopes:
-        """A few segments at a time, which keeps the wide arrays in the processor's cache."""
-        layout, (count, channels, size) = tree.rows, self.sensor.shape
-        means, filtered = np.empty((count, channels, layout.width)), np.empty((count, size, layout.width))
-        noise = self._noise_slopes(tree) if self.model.sensor_noise_slopes else None
+        """As `respond`, to each column. Products are taken before a row's few columns are spread over its segment's."""
+        layout, (count, channels, size), model = tree.rows, self.sensor.shape, self.model
+        on_errors = {name: self.white_sensor @ each for name, each in model.state_slopes.items()}
+        for name, each in model.sensor_slopes.items():
+            on_errors[name] = on_errors.get(name, 0) + self._white(each)
+        on_states = {name: model.state_slopes.get(name, 0) - self.gain @ each for name, each in on_errors.items()}
+        means = on_columns(on_errors, layout.slots, (count, channels, layout.width))
+        filtered = on_columns(on_states, layout.slots, (count, size, layout.width))
+        seen_later, going_on = self.white_sensor @ model.transition, ~layout.opens[:, None, None]
+        if tree.chained:
+            means[layout.opens, :, -size:] = seen_later[layout.opens]
+            filtered[layout.opens, :, -size:] = self.carried[layout.opens]
+        if noise := self._noise_slopes(tree) if model.sensor_noise_slopes else None:
+            filtered[..., noise.columns] += noise.updates
+
+        # A few segments at a time, which keeps the wide arrays in the processor's cache.
         opening = np.flatnonzero(layout.opens)
         cuts = opening[np.unique(opening // _ROWS_AT_ONCE, return_index=True)[1]]
         for rows in map(slice, cuts, [*cuts[1:], count]):
-            slots, opens = ({name: x[rows] for name, x in layout.slots.items()}), layout.opens[rows]
-            placed = lambda slopes, like, rows=rows, slots=slots: on_columns(
-                {name: x[rows] for name, x in slopes.items()}, slots, like[rows].shape
-            )
-            states, measurements = placed(self.model.state_slopes, filtered), placed(self.model.sensor_slopes, means)
-            if tree.chained:
-                states[opens, :, -size:] = self.model.transition[rows][opens]
-            updates = np.zeros_like(states) if noise else np.zeros(())
-            if noise:
-                updates[..., noise.columns] = noise.updates[rows]
-            _, filtered[rows], means[rows] = self.respond(states, measurements, updates, rows, opens)
+            filtered[rows] = accumulate(self.carried[rows] * going_on[rows], filtered[rows])
+            means[rows][1:] += (seen_later[rows] * going_on[rows])[1:] @ filtered[rows][:-1]
         if noise is None:
             return Slopes(means, filtered, None)
         means[..., noise.columns] += noise.means

@@ -8,8 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxkf.fitting.prior import Expansion, Prior
-from jaxkf.fitting.quadratic.jacobian import Jacobian, gathered, stacked, triangle
+from jaxkf.fitting.quadratic.jacobian import Jacobian, gathered, stacked
 from jaxkf.fitting.quadratic.tree import Tree
+from jaxkf.fitting.quadratic.triangles import inverse, triangle
 from jaxkf.model.splines import ORDER
 
 RIDGE = 1e-11  # of a column's length: a direction that nothing determines gets a huge variance, not a division by zero
@@ -137,7 +138,7 @@ def factor(
         moving = np.ones((batch, 1, own), bool) if free is None else free[positions][:, None]
         stack[:, own:, :own] *= moving
         upper = triangle(stack) if own else stack
-        inverse = np.linalg.inv(upper[:, :own, :own]) * moving
-        levels.append(Conditional(positions, inverse, -inverse @ upper[:, :own, own:], part.link))
+        own_root = inverse(upper[:, :own, :own]) * moving
+        levels.append(Conditional(positions, own_root, -own_root @ upper[:, :own, own:], part.link))
         below = upper[:, own:, own:] @ part.link
     return Gaussian(levels[::-1])

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxkf.fitting.quadratic.tree import FIRST_SEGMENT, PER_SERIES, Tree, table
+from jaxkf.fitting.quadratic.triangles import triangle
 
 
 class Part(NamedTuple):
@@ -102,11 +103,6 @@ class Jacobian:
         for part, spread in zip(self.parts, spreads, strict=True):
             result[part.numbers] = ((part.matrix @ spread) ** 2).sum(2)
         return result[:-1]
-
-
-def triangle(rows: np.ndarray) -> np.ndarray:
-    """Upper triangular rows with the same products."""
-    return np.asarray(np.linalg.qr(rows, mode="r"))
 
 
 def stacked(own: np.ndarray, rest: np.ndarray) -> np.ndarray:

@@ -19,7 +19,7 @@ from jaxkf.fitting.quadratic.tree import table
 _SHAPES = 30  # the slowest cosines, which carry nearly all of a random walk
 _DRAWS = 20_000
 _LEAST = 1 / (1 + _DRAWS)
-_BEYOND_DRAWS = 30.0  # a statistic that no draw reaches
+_BEYOND_DRAWS = 24.0  # a statistic that no draw reaches
 _PLAINLY_VARIES = 15.0  # degrees of freedom, which marginal likelihood never gives a constant
 _CLOSE_CALL = (1e-4, 0.1)
 _FAR_FROM_LINEAR = 2.0  # a range on a logarithmic scale
@@ -146,8 +146,10 @@ def _test(information: np.ndarray, noise: np.ndarray, steps: np.ndarray, may_nar
 
     def p_value(score: np.ndarray) -> float:
         found = ratio((directions.T @ white.T @ score) ** 2)
-        exceeding = 0 if found > _BEYOND_DRAWS else (ratio(_squared_normals()[:, : len(sizes)]) >= found).sum()
-        return (1 + exceeding) / (1 + _DRAWS)
+        if found > _BEYOND_DRAWS:
+            return _LEAST
+        among = lambda draws: (1 + (ratio(_squared_normals()[:draws, : len(sizes)]) >= found).sum()) / (1 + draws)
+        return rough if (rough := among(_DRAWS // 10)) > _CLOSE_CALL[1] else among(_DRAWS)
 
     return p_value
 
