@@ -28,6 +28,7 @@ from jaxkf.fitting.passes.setup import PLAIN, ROUGH
 from jaxkf.fitting.problem import FitProblem
 from jaxkf.fitting.progress import progress_line
 from jaxkf.fitting.result import Fit
+from jaxkf.fitting.threads import blas_threads
 from jaxkf.fitting.uncertainty.assess import Assessment, assess
 from jaxkf.inference.rows import as_key, check_model, key_for, precision_of
 from jaxkf.model.pieces import Model
@@ -92,8 +93,9 @@ def fit(
         problem = FitProblem(model, dict(params), join(series), method, filter_key, horizon, mesh)
         _check(problem.coarse)
         tried = Starts(Search(problem, minimizer, most, State(problem.prior.start, problem.prior), report), rng)
-        best, interruption = _search(tried, count)
-        result = _conclude(best, tried, interruption, dtype)
+        with blas_threads(problem):
+            best, interruption = _search(tried, count)
+            result = _conclude(best, tried, interruption, dtype)
     if not result.converged:
         warnings.warn(result.message, RuntimeWarning, stacklevel=2)
     return result
