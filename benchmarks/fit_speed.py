@@ -59,6 +59,7 @@ def rows(count):
     """Seconds and peak megabytes for one long series."""
     from benchmarks import measure, scenarios
 
+    scenarios.proteins(TRUTH, count), scenarios.run(TRUTH, 0)  # neither SciPy's truth nor compiling is timed
     seconds, result = timed(lambda: scenarios.run(TRUTH, 0, rows=count))
     assert result.fit.converged, result.fit.message
     return {"seconds": seconds, "megabytes": measure.peak_megabytes(), "error": result.errors["alpha"]}
@@ -94,6 +95,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--before", type=Path, metavar="FOLDER")
     parser.add_argument("--turns", type=int, default=3)
+    parser.add_argument("--quick", action="store_true", help="leave out the 30,000 rows and the many series")
     options = parser.parse_args()
     jobs = {"now": lambda: in_process("fits", 3000)}
     if options.before:
@@ -114,6 +116,8 @@ def main():
         print(f"First call: {now['first'] / best['CasADi']['first']:.1f} times CasADi's time (goal 1)")
     print(f"A shorter series: {now['shorter'] / now['later']:.1f} times a later call (at most 2, goal 1)")
     print(f"Ten times the rows: {now['long'] / now['later']:.1f} times the time (at most 15, goal 10)")
+    if options.quick:
+        return
     large = in_process("rows", 30_000)
     print("30,000 rows: {seconds:.0f} s, {megabytes:.0f} MB (at most 2,000), alpha {error:.1%} off".format(**large))
     for with_curves, kind in enumerate(("a constant", "a curve")):

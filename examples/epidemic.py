@@ -44,7 +44,7 @@ def main(argv=None):
     fit = jaxkf.fit(model, unknowns, ys, times=days, inputs=weekdays)
     print(fit)
 
-    states = jaxkf.smooth(model, fit.params, ys, times=days, inputs=weekdays).mean
+    states = fit.smooth().mean
     figure, (top, bottom) = panels(2, 1, sharex=True)
     top.semilogy(days, np.exp(ys), ".", color="0.6", label="reported cases")
     top.semilogy(days, RECOVERY * np.exp(states[:, 1]), label="smoothed, without the weekly cycle")
