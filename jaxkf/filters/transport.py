@@ -13,7 +13,7 @@ from jaxkf.model.splines import Basis, horner
 _LEAST_VARIANCE = 0.5
 _SPLINE_VARIANCE = 1 / 3  # added by sharing each mass among four points
 _PAIRS_AT_ONCE = 2**22
-_CUBIC = Basis.even(0.0, 1.0, 1).pieces.polynomials[0]
+_CUBIC = Basis.even(0.0, 1.0, 1).pieces.polynomials[None]  # (1, 1, 4, 4), for every point and axis
 
 
 def lattice(shape: tuple[int, ...]) -> np.ndarray:

@@ -76,6 +76,7 @@ def test_each_series_own_noise_level_sets_its_own_degrees_of_freedom(regression)
     np.testing.assert_allclose(np.transpose(fit.interval("b")), expected, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_constants_from_eight_rows_are_covered():
     assert all(0.92 <= share <= 0.98 for share in calibration.few_rows(200).values())
 

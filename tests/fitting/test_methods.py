@@ -61,7 +61,7 @@ def test_every_method_fits_constants(steady, name):
 
 
 @pytest.mark.parametrize(
-    "name", [name if name in ("UKF", "grid") else pytest.param(name, marks=pytest.mark.slow) for name in METHODS]
+    "name", [name if name == "UKF" else pytest.param(name, marks=pytest.mark.slow) for name in METHODS]
 )
 def test_every_method_fits_a_curve_and_smooths(swinging, name):
     (ys, exact), (method, distance) = swinging, METHODS[name]
