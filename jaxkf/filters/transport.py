@@ -48,7 +48,7 @@ def by_fft(mass: Array, centres: Array, cov: Array, shape: tuple[int, ...]) -> A
     inside = ((centres >= 1 - margin[None]) & (centres < (np.array(shape) + margin - 2)[None])).all(1)
     centres = jnp.where(inside[:, None], centres, 0)
     left = jnp.floor(centres)
-    weights = horner(_CUBIC.astype(centres.dtype), (centres - left)[..., None])  # (N, d, 4)
+    weights = horner(jnp.asarray(_CUBIC, centres.dtype), (centres - left)[..., None])  # (N, d, 4)
     moved = jnp.zeros(padded, mass.dtype)
     for corner in lattice((4,) * len(shape)):
         share = math.prod(weights[:, axis, k] for axis, k in enumerate(corner))
