@@ -133,7 +133,11 @@ class Search:
         """Forecasts set the dynamics and the likelihood sets the rest, in turn, until both settle."""
         own = self.problem.in_forecasts
         # Dynamics first: wrong ones would be explained as process noise, under which the filter is erratic.
-        self._stage("forecasts", objective_of(self.problem).under(ROUGH), own, roughly(self.problem) / 10)
+        # Smoothness waits for the noise levels, since errors beside a guessed noise say nothing of it.
+        rough, tolerance = objective_of(self.problem).under(ROUGH), roughly(self.problem) / 10
+        first = Stage("forecasts", rough, own, tolerance, self.iterations, smoothness.keep_stiff)
+        chosen = self.state.prior
+        self.state = self.run(first, self.state).under(chosen)
         for _ in range(_MOST_TURNS):
             before = self.state.iterations
             self._stage("noise levels", likelihood_of(self.problem).under(ROUGH), ~own, _NEARLY)
