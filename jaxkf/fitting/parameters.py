@@ -56,6 +56,10 @@ class Parameters:
         both = self.has_lower & self.has_upper
         return np.where(both, np.where(vector < 0, -1, 1), self.has_upper.astype(int) - self.has_lower)
 
+    def scale(self, start: np.ndarray) -> np.ndarray:
+        """A typical change of each position, which follows the user's units."""
+        return np.where(self.bounded | (start == 0), 1, np.abs(start))
+
     def __getitem__(self, name: str) -> Term:
         for term in self.terms:
             if term.name == name:

@@ -62,7 +62,7 @@ class Starts:
         """The guess, if `twice` again for annealing, then points scattered about it."""
         problem, start = self.first.problem, self.first.state.vector
         yield from [start] * (1 + twice)
-        sizes = np.where(problem.parameters.bounded | (start == 0), 1, np.abs(start))
+        sizes = problem.parameters.scale(start)
         sizes = np.minimum(sizes, np.maximum(problem.prior.precision, 1e-300) ** -0.5)
         while True:
             yield start + sizes * problem.parameters.spread(lambda term: self.rng.normal(size=term.shape))

@@ -131,7 +131,7 @@ def _cost(objective: Objective, newton: Newton, coordinates: Coordinates) -> Cal
 
 def _scaled(newton: Newton) -> Coordinates:
     start, vector = newton.prior.start, newton.local.point.vector
-    scale = np.where(newton.local.jacobian.tree.parameters.bounded | (start == 0), 1, np.abs(start))
+    scale = newton.local.jacobian.tree.parameters.scale(start)
     return Coordinates(vector / scale, lambda x: np.where(newton.free, x * scale, vector), lambda slope: slope * scale)
 
 

@@ -69,7 +69,6 @@ class Lane(NamedTuple):
 class Block(NamedTuple):
     rows: np.ndarray  # (G, R), with -1 for filling
     lanes: Lane
-    opens: bool  # whether its series start here
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -94,7 +93,7 @@ class Filtering:
                 index = start + np.arange(length)
                 rows = np.where(index < lengths[:, None], data.starts[series, None] + index, -1)
                 block = Lane(series.astype(np.int32), Step.of(data, self.pieces, rows))  # type: ignore[arg-type]
-                blocks.append(Block(rows, block if self.mesh else jax.device_put(block), start == 0))
+                blocks.append(Block(rows, block if self.mesh else jax.device_put(block)))
         return blocks
 
     def _each(self, values: dict[str, np.ndarray]) -> Iterator[tuple[Block, dict[str, np.ndarray]]]:

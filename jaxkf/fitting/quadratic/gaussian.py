@@ -119,7 +119,7 @@ def factor(
     It works on square roots throughout, so columns may be collinear to 1 part in 10^10, as clock times are.
     """
     tree, norms = jacobian.tree, jacobian.norms
-    unit = np.where(tree.parameters.bounded | (prior.start == 0), 1, np.abs(prior.start))
+    unit = tree.parameters.scale(prior.start)
     diagonal = np.sqrt(damping + (RIDGE * np.where(norms > 1e-130, norms, 1 / unit)) ** 2)
     series = len(tree.places)
     weights = [np.broadcast_to(each.reshape(len(each), -1), (series, each[0].size)) for each in prior.weights]

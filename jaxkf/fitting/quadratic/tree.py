@@ -79,6 +79,13 @@ class Tree:
         return np.hstack([np.broadcast_to(grid, (len(self.data.lengths), grid.shape[1])) for grid in grids])
 
     @cached_property
+    def owner(self) -> np.ndarray:
+        """(size,): the series of each position that belongs to one."""
+        series = np.zeros(self.parameters.size, int)
+        series[self.places] = np.arange(len(self.places))[:, None]
+        return series
+
+    @cached_property
     def dense(self) -> np.ndarray:
         """The columns outside the chain."""
         return np.flatnonzero(self._birth < FIRST_SEGMENT)

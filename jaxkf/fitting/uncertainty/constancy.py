@@ -91,8 +91,7 @@ def _on_quadratic(solution: Solution, curvature: Curvature, number: int, entry: 
     both -= newton.gaussian(newton.within_bounds()).solve(curvature_times(both))
     matrix = by_series(both).mT @ by_series(curvature_times(both))
     level = matrix[:, :1, 1:] / np.maximum(matrix[:, :1, :1], 1e-300)
-    owner = np.zeros(len(vector), int)
-    owner[jacobian.tree.places] = np.arange(len(jacobian.tree.places))[:, None] * (len(own) > 1)
+    owner = jacobian.tree.owner * (len(own) > 1)
     efficient = both[:, 1:] - both[:, :1] * level[owner, 0]
     matrix = matrix[:, 1:, 1:] - matrix[:, 1:, :1] @ level
     information, noise = matrix[:, :-1, :-1], matrix[:, :-1, :-1]

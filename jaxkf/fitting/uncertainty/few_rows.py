@@ -27,13 +27,11 @@ def few_rows(local: Quadratic, gaussian: Gaussian, restricted: bool) -> FewRows:
     # Values of one series rest on its own rows, and shared ones on all.
     series = jacobian.series[:count]
     absorbed, weighted = np.bincount(series, weights), np.bincount(series, weights * rise)
-    owner = np.zeros(size, int)
-    owner[tree.places] = np.arange(len(tree.places))[:, None]
     own = tree.parameters.spread(lambda term: term.per_series)
     with np.errstate(all="ignore"):
-        share = np.where(own, (weighted / absorbed)[owner], weighted.sum() / absorbed.sum())
+        share = np.where(own, (weighted / absorbed)[tree.owner], weighted.sum() / absorbed.sum())
         share = np.clip(np.nan_to_num(share), 1e-300, _MOST_SHARE)
-        freedom = np.maximum(np.where(own, absorbed[owner], absorbed.sum()) * (1 - share) / share, 1)
+        freedom = np.maximum(np.where(own, absorbed[tree.owner], absorbed.sum()) * (1 - share) / share, 1)
     freedom[freedom > 1e6] = np.inf
     if restricted:
         return FewRows(freedom, np.ones(size), np.zeros(size))
