@@ -1,9 +1,10 @@
 """What a single cell looks like: missing, data (a number, date or clock time) or text."""
 
+import math
 import re
 import unicodedata
 
-from jaxkf.tables.grid import Row
+Row = tuple[str, ...]
 
 MISSING = frozenset(
     {"", "-", "--", "---", ".", "..", "...", "?", "\N{EN DASH}", "\N{EM DASH}", "\N{MINUS SIGN}"}
@@ -21,8 +22,9 @@ def number_pattern(decimal: str) -> str:
 
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]{0,6}\.?"
 DATE = (
+    r"\d{4}[- ]?W\d\d?(?:-[1-7])?|\d{4}[- ]?Q[1-4]|\d{4}M\d\d|"
     r"\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.](?:\d{4}|\d\d)|\d{4}[-/]\d\d|\d\d?/\d{4}"
-    rf"|\d\d?\.?[- /]?{_MONTH}[- /]?(?:\d{{4}}|\d\d)|{_MONTH} \d\d?,? \d{{4}}|{_MONTH}[- ]\d{{4}}"
+    rf"|\d\d?\.?[- /]?{_MONTH}[- /]?(?:\d{{4}}|\d\d)|{_MONTH}[- ]\d\d?(?:,? |-)\d{{4}}|{_MONTH}[- ]\d{{4}}"
 )
 CLOCK = re.compile(
     r"(?P<sign>-)?(?:(?P<days>\d{1,6})(?: days?,? |\.))?(?P<h>\d{1,9}):(?P<m>[0-5]\d)(?::(?P<s>[0-5]\d))?"
@@ -36,9 +38,6 @@ STAMP = re.compile(
 )
 _NUMBER = re.compile(rf"{number_pattern('.')}|{number_pattern(',')}|[-+]?(?:inf|infinity|∞)", re.IGNORECASE)
 _NUMERIC_START = re.compile(r"[-+<>=~≈≤≥($€£'\" ]{0,4}[.,]?\d")
-_TIME_WORDS = "time|date|datetime|timestamp|zeit|datum|temps|tiempo|tempo|tijd|fecha"
-_TIME_TITLE = re.compile(rf"(?:{_TIME_WORDS})(?: ?[(\[].*[)\]])?", re.IGNORECASE)
-_TIME_HINT = re.compile(rf"(?:^t|(?<![a-z])(?:{_TIME_WORDS}|elapsed))(?![a-z])", re.IGNORECASE)
 
 
 def plain(cell: str) -> str:
@@ -76,15 +75,6 @@ def starts_like_number(cell: str) -> bool:
     return bool(_NUMERIC_START.match(plain(cell)))
 
 
-def is_time_title(cell: str) -> bool:
-    """True for a cell that can only be the name of a time column."""
-    return bool(_TIME_TITLE.fullmatch(cell))
-
-
-def hints_at_time(cell: str) -> bool:
-    return bool(_TIME_HINT.search(cell))
-
-
 def first_filled(row: Row) -> str:
     for cell in row:
         if cell.lower() not in MISSING:
@@ -94,6 +84,14 @@ def first_filled(row: Row) -> str:
 
 def count_data(row: Row) -> int:
     return sum(is_data(cell) for cell in row if cell)
+
+
+def rough_number(cell: str) -> float:
+    """NaN for anything else. Either mark is taken for decimals, which is enough to see how a column runs."""
+    try:
+        return float(cell.replace(",", "."))
+    except ValueError:
+        return math.nan
 
 
 def fold(name: str) -> str:

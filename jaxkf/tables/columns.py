@@ -1,64 +1,26 @@
-"""Choosing the time column and the value columns."""
+"""Finding columns by name, and choosing those that hold the measurements."""
 
 import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
 
-from jaxkf.tables.cells import (
-    CLOCK,
-    STAMP,
-    fold,
-    hints_at_time,
-    is_data,
-    is_missing,
-    is_moment,
-    is_number,
-    is_time_title,
-    starts_like_number,
-)
+import numpy as np
+
+from jaxkf.tables.cells import fold, is_data, is_missing, is_moment, is_number, starts_like_number
+from jaxkf.tables.column import Column
 from jaxkf.tables.errors import TableError, listed, shown
-from jaxkf.tables.grid import Column
+from jaxkf.tables.titles import hints_at_time, names_counter, names_label, names_row_numbers, names_time
 
-_CLOCK_TITLE = re.compile(r"^$|time|zeit|heure|hora|tijd|clock", re.IGNORECASE)
-
-
-def choose(table: list[Column], time: str | None, names: Sequence[str] | None) -> tuple[Column, list[Column]]:
-    first = _default_time(table) if time is None else named(table, time, "time")
-    clock = _clock_beside(table, first)
-    if names is None:
-        others = [column for column in table if column is not first and column is not clock]
-        values = _default_values(others, first, time_was_named=time is not None)
-        _refuse_neighbours(table, values)
-        _refuse_duplicates([first, *values])
-    else:
-        values = [named(table, name, "columns") for name in names]
-        counts = Counter(column.name for column in values)
-        values = [replace(c, title=f"{c.name} ({c.address})") if counts[c.name] > 1 else c for c in values]
-    if clock is not None:
-        first = replace(first, cells=[f"{d} {t}" if d else "" for d, t in zip(first.cells, clock.cells, strict=True)])
-    return first, values
+_ENOUGH_NUMBERS = 50  # at the top of a column, to settle that it holds measurements
+_FAILED_READING = re.compile(r"ov(?:er|r)\w*|under\w*|sat\w*\.?|err\w*|invalid|b?l?lo[qd]|b[dlq][lq]|tntc|\W+", re.I)
 
 
-def refuse_rival_time(table: list[Column], default: Column) -> None:
-    """For a default time column that stalls or goes back: it may be a measurement, or the number of a sample."""
-    if hints_at_time(default.title):
-        return
-    time_of_day = _clock_beside(table, table[default.number - 1])
-    for column in table[default.number :]:
-        if (is_time_title(column.title) or column.title == "t") and column is not time_of_day:
-            raise default.error(
-                0,
-                f"this is the first column of data, but it does not rise, and {column.address} is named "
-                f"{shown(column.title)}. Pass time={column.name!r} or time={default.name!r}.",
-            )
-
-
-def named(table: list[Column], name: str, option: str) -> Column:
+def named(table: Sequence[Column], name: str, option: str) -> Column:
     matches = (
         [column for column in table if column.title and column.title == name]
         or [column for column in table if column.title and fold(column.title) == fold(name)]
-        or [column for column in table if column.address == fold(name)]
+        or [column for column in table if fold(name) in (column.address, fold(_with_address(column)))]
     )
     if not matches:
         known = [column.name for column in table if column.title or any(column.cells)]
@@ -69,71 +31,97 @@ def named(table: list[Column], name: str, option: str) -> Column:
     return matches[0]
 
 
-def _default_time(table: list[Column]) -> Column:
-    holding = [column for column in table if any(map(is_data, column.cells))]
-    if not holding:
-        raise TableError(f"line {table[0].lines[0]}: no column holds numbers, dates or h:mm:ss times.")
-    first = holding[0]
-    for column in table[: first.number - 1]:
-        # Times in a form that is not understood must not hand their role to the first measurement.
-        if hints_at_time(column.title) or all(map(starts_like_number, column.cells)):
-            return column
-    if len(holding) > 2 and holding[1].title and _is_row_index(first):
-        raise first.error(
-            0,
-            "this column has no name and only counts the rows. "
-            f"Pass time={holding[1].name!r} or another name, or time={first.address!r} if the count is the time.",
-        )
-    return first
+def with_distinct_names(columns: list[Column]) -> list[Column]:
+    counts = Counter(column.name for column in columns)
+    return [replace(each, title=_with_address(each)) if counts[each.name] > 1 else each for each in columns]
 
 
-def _is_row_index(column: Column) -> bool:
-    """pandas and R save their row numbers in front of the data."""
-    if column.title not in ("", "Unnamed: 0") or column.cells[0] not in ("0", "1"):
+def _with_address(column: Column) -> str:
+    return f"{column.name} ({column.address})"
+
+
+def holds_labels(column: Column) -> bool:
+    """Whether it is text, though a label or a note may look like a number. Failed readings are not labels."""
+    if column.parsed is not None or all(map(is_data, column.cells[:_ENOUGH_NUMBERS])):
         return False
-    return all(cell == str(k) for k, cell in enumerate(column.cells, int(column.cells[0])))
+    filled = {cell: count for cell, count in Counter(column.cells).items() if not is_missing(cell)}
+    numbers = {cell: count for cell, count in filled.items() if is_data(cell)}
+    near = {cell: count for cell, count in filled.items() if cell not in numbers and starts_like_number(cell)}
+    words = {cell: count for cell, count in filled.items() if cell not in numbers and cell not in near}
+    if not numbers and not near:
+        return bool(words)
+    if names_label(column.title):
+        return bool(words or near)
+    if not numbers:  # '12 mg' in most rows is a measurement to report, and in a few it is a note
+        return 2 * sum(near.values()) <= len(column.cells) and not all(cell[0] in "<>≤≥" for cell in near)
+    words = {cell: count for cell, count in words.items() if not _FAILED_READING.fullmatch(cell)}
+    as_many_rows = sum(words.values()) >= sum(numbers.values())
+    return len(words) > len(numbers) or (len(words) == len(numbers) == 1 and as_many_rows and len(column.cells) > 2)
 
 
-def _clock_beside(table: list[Column], dates: Column) -> Column | None:
-    """Loggers often put the date and the time of day in two columns."""
-    stamp = STAMP.fullmatch(dates.cells[0])
-    if not stamp or stamp["clock"] or dates.number == len(table):
-        return None
-    beside = table[dates.number]
-    return beside if CLOCK.fullmatch(beside.cells[0]) and _CLOCK_TITLE.search(beside.title) else None
-
-
-def _default_values(others: list[Column], time: Column, time_was_named: bool) -> list[Column]:
-    values = []
-    for column in others:
-        top = next((cell for cell in column.cells if not is_missing(cell)), None)
-        if top is None:
-            keep = any(column.cells) or (bool(column.title) and (time_was_named or column.number > time.number))
-        elif time_was_named and (is_moment(top) or (column.number < time.number and _is_row_index(column))):
-            keep = False
-        else:  # Labels and comments are left out, but '12 mg' stays and is reported.
-            keep = is_data(top) or any(starts_like_number(cell) or is_number(cell) for cell in column.cells)
-        if keep:
+def default_values(
+    table: list[Column], time: Column, sources: list[Column], time_was_named: bool
+) -> tuple[list[Column], list[str]]:
+    """The columns that hold measurements, and a phrase for each other that holds anything."""
+    values, left_out, clocks = [], [], []
+    for column in table:
+        if column in sources:
+            continue
+        if column.top is None:
+            is_series = bool(column.title) and (time_was_named or column.number > time.number)
+            values += [column] if is_series or any(column.cells) else []
+        elif reason := _why_no_measurement(column, time, time_was_named):
+            left_out.append(f"{shown(column.name)}, {reason}")
+        elif not time_was_named and names_time(column.title) and _keeps_step(column, time):
+            clocks.append(column)
+        else:
             values.append(column)
-    if not values:
-        raise time.error(0, "this is the only column of numbers. A table needs a time column and a value column.")
-    return values
+    left_out += [f"{shown(column.name)}, which is the time again" for column in clocks if values]
+    if not (values := values or clocks):
+        raise time.error(
+            0, "this is the only column of numbers. If it holds the values, pass time='row number' to count the rows."
+        )
+    _refuse_second_table(table, time, values)
+    return values, left_out
 
 
-def _refuse_neighbours(table: list[Column], values: list[Column]) -> None:
-    for k, column in enumerate(values[1:], 1):
-        before = table[column.number - 2]
-        if hints_at_time(column.title) and not before.title and not any(before.cells):
-            left = [value.address for value in values[: min(k, 12)]]
+def _why_no_measurement(column: Column, time: Column, time_was_named: bool) -> str | None:
+    if holds_labels(column):
+        return "which holds text"
+    if is_moment(column.top or "") and (time_was_named or names_time(time.title) or not _has_numbers(column)):
+        return None if _starts_a_table(column, time) else "which holds dates or times"
+    is_in_front = column.number < time.number
+    if time_was_named:  # other names are then taken at their word
+        is_counter = is_in_front and names_row_numbers(column.title)
+    else:
+        is_counter = is_in_front or (names_counter(column.title) and not names_row_numbers(column.title))
+    if is_counter and column.counts_rows:
+        return "which counts the rows"
+    return None
+
+
+def _has_numbers(column: Column) -> bool:
+    return any(map(is_number, column.cells))
+
+
+def _starts_a_table(column: Column, time: Column) -> bool:
+    return bool(column.title) and column.title == time.title and list(column.cells) != list(time.cells)
+
+
+def _keeps_step(column: Column, time: Column) -> bool:
+    """Whether it rises just where the time does, as the same time in another unit or a coarser one would."""
+    own, reference = np.diff(column.rough), np.diff(time.rough)
+    if np.isnan(reference).any():  # dates
+        return bool((own >= 0).all())
+    if column.title == time.title:
+        return bool(np.array_equal(column.rough, time.rough))
+    return bool(((np.sign(own) == np.sign(reference)) | (own == 0)).all() and own.any())
+
+
+def _refuse_second_table(table: list[Column], time: Column, values: list[Column]) -> None:
+    for k, column in enumerate(values):
+        before = table[table.index(column) - 1]
+        after_gap = k and hints_at_time(column.title) and not before.title and not any(before.cells)
+        if after_gap or (column.title and column.title == time.title):
+            left = [value.address for value in values[: min(k, 12)]] or [column.address]
             raise column.error(0, f"a second table seems to start here. Choose the values, as in columns={left}.")
-
-
-def _refuse_duplicates(columns: list[Column]) -> None:
-    seen: dict[str, Column] = {}
-    for column in columns:
-        if (other := seen.setdefault(column.name, column)) is not column:
-            wanted = [value.address for value in (other, column) if value is not columns[0]]
-            raise TableError(
-                f"{other.address} and {column.address} above line {column.lines[0]} have the duplicate name "
-                f"{shown(column.name)}. Choose by position, as in columns={wanted}."
-            )

@@ -7,9 +7,9 @@ from collections.abc import Iterator
 from contextlib import suppress
 from itertools import islice
 
-from jaxkf.tables.cells import is_data
+from jaxkf.tables.cells import Row, is_data
 from jaxkf.tables.errors import TableError, check_shape
-from jaxkf.tables.grid import Grid, Row
+from jaxkf.tables.grid import Grid
 
 _DELIMITERS = ",\t;| "
 _DECLARED = re.compile(r'"?sep=([,\t;| ])"?(?=\n)', re.IGNORECASE)

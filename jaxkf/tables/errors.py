@@ -1,5 +1,10 @@
 """The error that reading raises, and the limits beyond which a file is refused."""
 
+import contextlib
+import os
+from collections.abc import Iterator
+from pathlib import Path
+
 MAX_BYTES = 500_000_000
 MAX_ROWS = 5_000_000
 MAX_COLUMNS = 20_000
@@ -22,6 +27,15 @@ class TableError(ValueError):
     ...         print(error)
     run.csv: line 3, column 1 ('t'): time goes back from '1' to '0'. Pass sort=True to order the rows by time.
     """
+
+
+@contextlib.contextmanager
+def naming(path: str | os.PathLike[str]) -> Iterator[None]:
+    """Put the file's name before each refusal."""
+    try:
+        yield
+    except TableError as error:
+        raise TableError(f"{Path(path).name}: {error}") from None
 
 
 def check_bytes(size: int) -> None:

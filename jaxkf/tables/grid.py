@@ -3,9 +3,7 @@
 from collections.abc import Collection
 from dataclasses import dataclass, replace
 
-from jaxkf.tables.errors import TableError, shown
-
-Row = tuple[str, ...]
+from jaxkf.tables.cells import Row
 
 
 class Stored(str):
@@ -34,28 +32,6 @@ class Grid:
 
     def follows_gap(self, k: int) -> bool:
         return k == 0 or self.lines[k] > self.lines[k - 1] + 1
-
-
-@dataclass(frozen=True)
-class Column:
-    """One column of a table's body. `number` counts from 1, and `title` is empty when the file gives no name."""
-
-    number: int
-    title: str
-    cells: list[str]
-    lines: list[int]
-
-    @property
-    def address(self) -> str:
-        return f"column {self.number}"
-
-    @property
-    def name(self) -> str:
-        return self.title or self.address
-
-    def error(self, k: int, message: str) -> TableError:
-        title = f" ({shown(self.title)})" if self.title else ""
-        return TableError(f"line {self.lines[k]}, {self.address}{title}: {message}")
 
 
 def cell_at(row: Row, position: int) -> str:

@@ -2,10 +2,11 @@
 
 import re
 
-from jaxkf.tables.cells import count_data, first_filled, hints_at_time, is_data, is_time_title
+from jaxkf.tables.cells import Row, count_data, first_filled, is_data
 from jaxkf.tables.errors import TableError
-from jaxkf.tables.grid import Grid, Row, cell_at
+from jaxkf.tables.grid import Grid, cell_at
 from jaxkf.tables.layout import Body, is_comment
+from jaxkf.tables.titles import hints_at_time, is_time_title
 
 _TIME_UNIT = re.compile(
     r"|-|[(\[].*[)\]]|[mµun]?s|secs?|seconds|mins?|minutes|h|hrs?|hours|d|days|weeks|years|utc|units?"
@@ -67,7 +68,8 @@ def _numeric_header(grid: Grid, k: int, full: list[int], key: int) -> int | None
         return k
     raise TableError(
         f"line {line}, column {key + 1}: this row mixes text and numbers, so it could hold names or data. "
-        f"Pass header={line} if it names the columns, or skip={line} to leave it out."
+        f"Pass header={line} if it names the columns, across=True if it holds the times of the rows below, "
+        f"or skip={line} to leave it out."
     )
 
 

@@ -5,11 +5,12 @@ from bisect import bisect_right
 from dataclasses import dataclass
 from itertools import pairwise
 
-from jaxkf.tables.cells import count_data, first_filled, is_data, is_number, is_text, is_time_title, starts_like_number
+from jaxkf.tables.cells import Row, count_data, first_filled, is_data, is_number, is_text, starts_like_number
 from jaxkf.tables.errors import TableError
-from jaxkf.tables.grid import Grid, Row, cell_at
+from jaxkf.tables.grid import Grid, cell_at
+from jaxkf.tables.titles import is_time_title
 
-_SUMMARY = re.compile(
+SUMMARY = re.compile(
     r"(?:grand )?(?:totals?|sum|summe|gesamt|mean|average|avg|median|min|max|minimum|maximum|sd|std|stdev|count):?",
     re.IGNORECASE,
 )
@@ -91,10 +92,25 @@ def _trim(grid: Grid, span: range) -> Body:
     start = first = next(filled, span.start)
     while start > span.start and not grid.follows_gap(start) and _is_mistyped(rows[start - 1], key):
         start -= 1
-    stop = span.stop
+    stop = _before_next_block(grid, range(first, span.stop), key)
     while stop > first + 1 and _is_note(grid, stop - 1, key, rows[first]):
         stop -= 1
     return Body(start, stop, key)
+
+
+def _before_next_block(grid: Grid, span: range, key: int) -> int:
+    """Where a gap and a title set off rows without times, such as a reader's results under its measurements."""
+    rows = grid.rows
+    for k in span[1:]:
+        if grid.follows_gap(k) and is_title(rows[k]):
+            following = next((rows[j] for j in range(k + 1, span.stop) if count_data(rows[j])), None)
+            if following and not starts_like_number(cell_at(following, key)):
+                return k
+    return span.stop
+
+
+def is_title(row: Row) -> bool:
+    return sum(map(bool, row)) == 1 and is_text(first_filled(row)) and not is_comment(row)
 
 
 def _key(rows: list[Row]) -> int:
@@ -114,7 +130,7 @@ def _is_note(grid: Grid, k: int, key: int, model: Row) -> bool:
     """Whether row k, at the foot of a table whose first row is `model`, is something other than a measurement."""
     row = grid.rows[k]
     label = first_filled(row)
-    if is_comment(row) or (_SUMMARY.fullmatch(label) and not _SUMMARY.fullmatch(first_filled(model))):
+    if is_comment(row) or (SUMMARY.fullmatch(label) and not SUMMARY.fullmatch(first_filled(model))):
         return True
     if not count_data(row):
         return not starts_like_number(label) or grid.follows_gap(k) or bool(re.search(r"[^\W\d]{3}", label))

@@ -2,17 +2,20 @@
 
 import datetime as dt
 import re
+from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import NDArray
 
 from jaxkf.tables.cells import CLOCK, STAMP, is_data, is_missing, is_number, plain
+from jaxkf.tables.column import Column
 from jaxkf.tables.dates import to_days
 from jaxkf.tables.errors import TableError, shown
-from jaxkf.tables.grid import Column
 from jaxkf.tables.values import to_numbers
 
 _COMPACT_DATE = re.compile(r"(?:19|20)\d\d(?:0[1-9]|1[0-2])(?:0[1-9]|[12]\d|3[01])")
+_YEAR_AND_WEEK = re.compile(r"(?:19|20)\d\d[-/]?[0-5]\d")
+_ISO_LINES = re.compile(r"(?:[1-9]\d{3}-\d\d-\d\d(?:[T ]\d\d:\d\d(?::\d\d(?:\.\d{1,6})?)?)?\n)*+", re.ASCII)
 _MINUTES_TITLE = re.compile(r"(?<![:a-z])(?:mm?:ss|min)", re.IGNORECASE)
 _DAY = 86_400
 
@@ -23,6 +26,8 @@ def to_times(
     """Return the times (T,), their unit and the date of time zero."""
     cells = column.cells
     top = plain(next((cell for cell in cells if is_data(cell)), ""))
+    if "week" in column.title.lower() and all(map(_YEAR_AND_WEEK.fullmatch, cells)):
+        return _from_dates(column, [f"{cell[:4]}-W{cell[-2:]}" for cell in cells], dayfirst)
     if CLOCK.fullmatch(top):
         minutes = bool(_MINUTES_TITLE.search(column.title))
         seconds = [_seconds(cell, minutes) for cell in cells]
@@ -32,7 +37,7 @@ def to_times(
     if all(map(_COMPACT_DATE.fullmatch, cells)):
         return _from_dates(column, [f"{c[:4]}-{c[4:6]}-{c[6:]}" for c in cells], dayfirst)
     if STAMP.fullmatch(top):
-        return _from_dates(column, cells, dayfirst)
+        return _from_iso_dates(cells) or _from_dates(column, cells, dayfirst)
     try:
         times = to_numbers(column, decimal)
     except TableError:
@@ -44,7 +49,8 @@ def to_times(
         ) from None
     if np.isnan(times).any():
         raise _not_a_time(column, int(np.isnan(times).argmax()), "a number")
-    for k in np.flatnonzero((times[1:] == times[:-1]) & (abs(times[1:]) >= 2**53)).tolist():
+    ties = np.flatnonzero(times[1:] == times[:-1])
+    for k in ties[abs(times[ties]) >= 2**53].tolist():
         if cells[k] != cells[k + 1]:
             raise column.error(
                 k + 1,
@@ -54,8 +60,19 @@ def to_times(
     return times, None, None
 
 
+def _from_iso_dates(cells: Sequence[str]) -> tuple[NDArray[np.float64], str, dt.datetime] | None:
+    """The commonest form, all at once. None leaves the cells to `_from_dates`."""
+    if not _ISO_LINES.fullmatch("\n".join(cells) + "\n"):
+        return None
+    try:
+        stamps = np.array(cells, "datetime64[us]")
+    except ValueError:
+        return None
+    return (stamps - stamps.min()) / np.timedelta64(1, "D"), "days", stamps.min().item()
+
+
 def _from_dates(
-    column: Column, cells: list[str], dayfirst: bool | None
+    column: Column, cells: Sequence[str], dayfirst: bool | None
 ) -> tuple[NDArray[np.float64], str, dt.datetime]:
     dates, seconds, zones = [], [], []
     known: dict[str | None, float | None] = {None: 0.0}
@@ -113,6 +130,8 @@ def _offset(zone: str | None) -> int:
 def _not_a_time(column: Column, k: int, expected: str) -> TableError:
     cell, line = column.cells[k], column.lines[k]
     problem = "the time is missing" if is_missing(cell) else f"the time {shown(cell)} is not {expected}"
+    if column.is_across:
+        return column.error(k, f"{problem}. Correct it, or pass time=... for another row.")
     header = f"header={line} if the line names the columns, " if k == 0 and not column.title else ""
     return column.error(
         k, f"{problem}. Correct it, or pass {header}skip={line} to leave the line out or time=... for another column."

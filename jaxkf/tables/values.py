@@ -7,8 +7,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxkf.tables.cells import is_missing, is_moment, is_number, number_pattern, plain
+from jaxkf.tables.column import Column
 from jaxkf.tables.errors import shown
-from jaxkf.tables.grid import Column, Stored
+from jaxkf.tables.grid import Stored
 
 _NUMBER = {mark: re.compile(number_pattern(mark)) for mark in ".,"}
 _EITHER = r"[-+]?[1-9]\d{0,2}[.,]\d{3}(?: ?%)?$"
@@ -29,7 +30,7 @@ def decimal_mark(chosen: list[Column], table: list[Column], delimiter: str | Non
     for column, text in zip(chosen, texts, strict=True):
         if not (found := _AMBIGUOUS.search(text)):
             continue
-        if mark := _proven([_typed_text(other) for other in table]):
+        if mark := proven_mark(table):
             return mark
         # A point is doubted only with a sign of the other custom: semicolons, or 987 next to 1.234.
         if "," in text or delimiter == ";" or (delimiter != "," and _HUNDREDS.search(text)):
@@ -40,7 +41,14 @@ def decimal_mark(chosen: list[Column], table: list[Column], delimiter: str | Non
     return "."
 
 
+def proven_mark(table: list[Column]) -> str | None:
+    """None if no cell settles it."""
+    return _proven([_typed_text(column) for column in table])
+
+
 def _typed_text(column: Column) -> str:
+    if not isinstance(column.cells, list):  # from the fast parser, which has settled the mark
+        return ""
     return "\n".join(["" if type(cell) is Stored or "\n" in cell else plain(cell) for cell in column.cells])
 
 
@@ -55,10 +63,11 @@ def _likelier_first(text: str) -> str:
 
 def to_numbers(column: Column, decimal: str) -> NDArray[np.float64]:
     """Shape (T,), with NaN for missing cells."""
-    numbers = [_number(cell, decimal) for cell in column.cells]
-    if None in numbers:
-        raise column.error(k := numbers.index(None), _complaint(column, k, decimal))
-    array = np.array(numbers, dtype=np.float64)
+    if (array := column.parsed) is None:
+        numbers = [_number(cell, decimal) for cell in column.cells]
+        if None in numbers:
+            raise column.error(k := numbers.index(None), _complaint(column, k, decimal))
+        array = np.array(numbers, dtype=np.float64)
     if np.isinf(array).any():
         k = int(np.isinf(array).argmax())
         cell = shown(column.cells[k])

@@ -11,13 +11,6 @@ DATES = "date,y\n01/02/2024,1\n01/03/2024,2\n"
 AMBIGUOUS = {
     "day first": (DATES, "day or the month", "line 2, column 1", {"dayfirst": True}, [[0, 1], [29, 2]]),
     "month first": (DATES, "day or the month", "line 2, column 1", {"dayfirst": False}, [[0, 1], [1, 2]]),
-    "duplicates": (
-        "t,y,y\n0,1,2\n",
-        "duplicate name 'y'",
-        "column 2 and column 3",
-        {"columns": ["column 2", "column 3"]},
-        [[0, 1, 2]],
-    ),
     "upper table": (TWO_TABLES, "2 tables", "lines 2-3, 6-7", {"header": 1}, [[0, 1], [1, 2]]),
     "lower table": (TWO_TABLES, "2 tables", "lines 2-3, 6-7", {"header": 5}, [[2, 5], [3, 6]]),
     "joined tables": (TWO_TABLES, "2 tables", "lines 2-3, 6-7", {"skip": 5}, [[0, 1], [1, 2], [2, 5], [3, 6]]),
@@ -38,10 +31,16 @@ AMBIGUOUS = {
     "names or data": ("t,y\nstart,1\n1,2\n", "names or data", "line 2", {"skip": 2}, [[1, 2]]),
     "two rows of names": ("a,b\nc,d\n0,1\n", "could name the columns", "line 1", {"header": 2}, [[0, 1]]),
     "title or names": ("Run\n0,1\n", "one name", "line 1", {"skip": 1}, [[0, 1]]),
-    "row numbers": (",t,y\n0,5,1\n1,7,2\n", "counts the rows", "column 1", {"time": "t"}, [[5, 1], [7, 2]]),
-    "sample number": ("id,time\n1,0\n1,5\n", "does not rise", "column 1", {"time": "time"}, [[0, 1], [5, 1]]),
-    "time last": ("y,t\n9,0\n4,5\n", "does not rise", "column 1", {"time": "t"}, [[0, 9], [5, 4]]),
-    "clock last": ("y,when\n4,1:00\n9,2:00\n", "a date or a time", "column 2", {"time": "when"}, [[1, 4], [2, 9]]),
+    "row numbers": (",x,y\n0,5,1\n1,7,0\n", "counts the rows", "column 1", {"time": "x"}, [[5, 1], [7, 0]]),
+    "time last": ("y,z,x\n9,1,0\n4,0,5\n", "does not rise", "column 1", {"time": "x"}, [[0, 9, 1], [5, 4, 0]]),
+    "pairs": ("t,y,t,z\n0,1,5,2\n", "second table", "column 3", {"columns": ["column 2"]}, [[0, 1]]),
+    "times or values": (
+        "wt,1,2.5,3\nmut,4,6,5\n",
+        "could hold the times",
+        "line 1",
+        {"across": True},
+        [[1, 4], [2.5, 6], [3, 5]],
+    ),
 }
 
 

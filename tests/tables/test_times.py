@@ -25,6 +25,7 @@ def table_of(*times, name="when"):
         ("3-Feb-24", "15-Mar-24"),
         ("February 3, 2024", "March 15, 2024"),
         ("20240203", "20240315"),
+        ("Feb-3-2024", "Mar-15-2024"),
         ("2024-02-03T00:00:00", "2024-03-15 12:00 AM"),
     ],
 )
@@ -73,7 +74,7 @@ def test_numbers_stay_as_they_are_and_may_repeat(read):
     assert read(table_of(1700000000.25, 1700000000.25, 1700000007)).times.tolist() == [1700000000.25] * 2 + [1700000007]
 
 
-def test_first_column_is_time_whatever_the_names(read):
+def test_a_counter_is_the_time_if_the_only_other_column_must_hold_the_values(read):
     assert read("step,time\n1,10\n2,20\n").times.tolist() == [1, 2]
 
 

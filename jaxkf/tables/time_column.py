@@ -1,0 +1,165 @@
+"""Choosing the time column. A name that says so counts for more than a place in front."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from jaxkf.tables.cells import fold, is_data, is_missing, is_moment, starts_like_number
+from jaxkf.tables.column import Column, Parsed, steps_within
+from jaxkf.tables.columns import holds_labels, named
+from jaxkf.tables.errors import TableError, shown
+from jaxkf.tables.options import Options
+from jaxkf.tables.split_time import joined
+from jaxkf.tables.times import to_times
+from jaxkf.tables.titles import hints_at_time, names_counter, names_row_numbers, names_subject, names_time
+
+ROW_NUMBER = "row number"
+Groups = NDArray[np.intp] | None  # the series of each row
+
+
+class Clock(NamedTuple):
+    column: Column
+    sources: list[Column]  # the file's columns that it was made from
+
+
+def choose_time(table: list[Column], options: Options, groups: Groups) -> Clock:
+    """From the columns that are neither labels nor inputs."""
+    time = options.time
+    if time is not None and fold(time) == ROW_NUMBER and not any(fold(each.title) == ROW_NUMBER for each in table):
+        return Clock(_row_numbers(table, groups), [])
+    wanted = set(map(fold, options.names("columns")))
+    free = [column for column in table if not {fold(column.title), column.address} & wanted]
+    first = _default(table, free, groups, options.sort) if time is None else named(table, time, "time")
+    if whole := joined(first, free, lambda: _rises(first, groups)):
+        return Clock(*whole)
+    if time is None:
+        _refuse_unjoined_part(first, free, groups)
+    return Clock(first, [first])
+
+
+def _default(table: list[Column], free: list[Column], groups: Groups, sort: bool) -> Column:
+    first = _first_with_data(table)
+    later = [column for column in free if column.number > first.number and is_data(column.top or "")]
+    timed = [column for column in later if names_time(column.title) or is_moment(column.top or "")]
+    hinted = [column for column in later if hints_at_time(column.title)]
+    if names_time(first.title) or is_moment(first.top or "") or (hints_at_time(first.title) and not timed):
+        finer = [column for column in timed if _is_finer(column, first, groups)]
+        return finer[0] if finer else first
+
+    if first.counts_rows and len(later) == 1:  # which must then hold the values
+        return first
+    is_counter = first.counts_rows and (names_counter(first.title) or bool(timed or hinted))
+    could_be_time = not is_counter and _rises(first, groups)
+    for column in sorted(timed, key=lambda column: not _never_falls(column, groups)):
+        if not could_be_time or _never_falls(column, groups):
+            return column
+    for column in hinted:
+        if not could_be_time and (names_subject(first.title) or _never_falls(column, groups)):
+            return column
+    if not could_be_time:
+        _refuse_doubtful(first, later, groups, sort)
+    return first
+
+
+def _first_with_data(table: list[Column]) -> Column:
+    holding = (column for column in table if any(map(is_data, column.cells)) and not holds_labels(column))
+    if (first := next(holding, None)) is None:
+        raise TableError(f"{table[0].place(0)}: no column holds numbers, dates or h:mm:ss times.")
+    for column in table[: table.index(first)]:
+        # Times in a form that is not understood must not hand their role to the first measurement.
+        has_times = (hints_at_time(column.title) or names_time(column.title)) and column.top is not None
+        if (has_times and not names_time(first.title)) or all(map(starts_like_number, column.cells)):
+            return column
+    return first
+
+
+def _is_finer(column: Column, coarse: Column, groups: Groups) -> bool:
+    """As the hours since the start are beside the number of the day."""
+    return not _rises(coarse, groups) and _never_falls(coarse, groups) and _rises(column, groups)
+
+
+def _refuse_doubtful(first: Column, later: list[Column], groups: Groups, sort: bool) -> None:
+    """For a first column that counts the rows, repeats or falls, where no name says which is the time."""
+    if first.counts_rows:
+        if not names_row_numbers(first.title) or len(later) < 2 or not any(column.title for column in later):
+            return
+        rivals, problem = [column for column in later if _rises(column, groups)], "only counts the rows"
+        if first.title and not rivals:
+            return
+    else:
+        within = first.codes if len(first.cells) >= 2 * (first.codes.max() + 1) else groups
+        is_rival = lambda column: _rises(column, within) and (within is groups or _restarts(column, first))
+        rivals = [column for column in later if is_rival(column)] if len(later) > 1 else []
+        problem, steps = "does not rise", _steps(first, groups)
+        is_unordered = min((steps < 0).sum(), (steps > 0).sum()) > max(1, len(steps) / 5)
+        if sort and within is groups:  # the user knows that the rows are out of order
+            return
+        if not rivals and is_unordered and not sort:
+            raise first.error(
+                0,
+                "this column goes up and down, and no other is named as the time. "
+                "Pass time='row number' if it holds measurements, or sort=True if it is the time.",
+            )
+        if not rivals and not names_subject(first.title):
+            return
+    choices = "".join(f"time={column.name!r} if that is the time, or " for column in rivals[:3])
+    raise first.error(
+        0, f"this column {problem}, and no other is named as the time. Pass {choices}time={first.name!r}."
+    )
+
+
+def _restarts(column: Column, subject: Column) -> bool:
+    """Whether it begins with one value for each subject, as times do and replicate measurements do not."""
+    return len(set(column.rough[np.unique(subject.codes, return_index=True)[1]])) == 1
+
+
+def _refuse_unjoined_part(first: Column, free: list[Column], groups: Groups) -> None:
+    others = [column for column in free if column is not first and names_time(column.title) and column.top]
+    if others and not _rises(first, groups) and _never_falls(first, groups):
+        for column in others:
+            if _rises(column, first.codes) and not _never_falls(column, groups):
+                raise first.error(
+                    0,
+                    f"this time repeats, and {shown(column.name)} seems to count on within it, in a unit that is not "
+                    f"known. Name that column hour or minute, or pass time={first.name!r} to leave it so.",
+                )
+
+
+def _steps(column: Column, groups: Groups) -> NDArray[np.float64]:
+    """NaN where cells cannot be read as times. Rows with no entry are passed over."""
+    if not is_moment(column.top or ""):
+        filled = ~np.isnan(column.rough)
+        return steps_within(column.rough[filled], None if groups is None else groups[filled])
+    filled = np.array([not is_missing(cell) for cell in column.cells])
+    cells = replace(column, cells=[cell for cell in column.cells if not is_missing(cell)])
+    for dayfirst in (None, True):
+        try:
+            return steps_within(to_times(cells, ".", dayfirst)[0], None if groups is None else groups[filled])
+        except TableError:
+            continue
+    return np.array([np.nan])
+
+
+def _rises(column: Column, groups: Groups) -> bool:
+    return bool((_steps(column, groups) > 0).all())
+
+
+def _never_falls(column: Column, groups: Groups) -> bool:
+    steps = _steps(column, groups)
+    return bool((steps >= 0).all() and (steps > 0).any())
+
+
+def _row_numbers(table: list[Column], groups: Groups) -> Column:
+    """0, 1, 2, ... within each series. In a file of one column, an empty line keeps its place."""
+    lines = np.asarray(table[0].lines)
+    if groups is not None:
+        order = np.argsort(groups, kind="stable")
+        numbers = np.empty(len(lines))
+        numbers[order] = np.arange(len(lines)) - np.searchsorted(groups[order], groups[order])
+    elif len(table) == 1:
+        numbers = (lines - lines[0]) / max(np.gcd.reduce(lines - lines[0]), 1)
+    else:
+        numbers = np.arange(len(lines), dtype=float)
+    return replace(table[0], number=0, title=ROW_NUMBER, cells=Parsed(numbers))
