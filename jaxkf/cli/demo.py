@@ -5,16 +5,20 @@ from pathlib import Path
 
 import jax.numpy as jnp
 import numpy as np
+from typer import Context
 
 import jaxkf
 from jaxkf.cli import finish
 from jaxkf.cli.options import Out, Seed, check_out
+from jaxkf.cli.request import quiet_fit
+from jaxkf.report.course import Analysis
 from jaxkf.report.outcome import Truth, analyse
+from jaxkf.report.page import Run, search_of
+from jaxkf.report.source import Source
 from jaxkf.systems import repressilator
-from jaxkf.tables import Table
 
 
-def demo(seed: Seed = 0, out: Out = Path("jaxkf-demo")) -> None:
+def demo(context: Context, seed: Seed = 0, out: Out = Path("jaxkf-demo")) -> None:
     """Simulate a repressilator whose parameters drift, recover them from a wrong guess, and write a report."""
     check_out(out)
     model, params = repressilator()
@@ -24,7 +28,7 @@ def demo(seed: Seed = 0, out: Out = Path("jaxkf-demo")) -> None:
     ys = np.random.default_rng(seed).normal(path.observations, params["noise_sd"])
 
     guess = {"alpha": jaxkf.Varying(700.0, 0), "alpha0": jaxkf.Free(0.7, 0), "beta": jaxkf.Varying(7.0, 0)}
-    result = finish.quiet_fit(model, params | guess, ys, times=times)
+    result = quiet_fit(model, params | guess, ys, times=times)
 
     notes = []
     for name in result.varies:
@@ -34,8 +38,6 @@ def demo(seed: Seed = 0, out: Out = Path("jaxkf-demo")) -> None:
             np.mean((low < true) & (true < high)),
         )
         notes.append(f"Against the truth, {name} is off by {error:.1%} (RMS), and its band covers {covered:.0%} of it.")
-    table = Table(times, ys, ("p1", "p2", "p3"), "time")
-    outcome = analyse("A drifting repressilator", model, result.params, table, fit=result)
-    finish.publish(
-        dataclasses.replace(finish.with_notes(outcome, *notes), truth=Truth(drifting, np.asarray(path.states))), out
-    )
+    outcome = analyse(Analysis.of(result), Source(("p1", "p2", "p3")), hold_out=False)
+    outcome = dataclasses.replace(outcome, notes=tuple(notes), truth=Truth(drifting, np.asarray(path.states)))
+    finish.publish(outcome, Run("A drifting repressilator", finish.command(context), None, search_of(result)), out)

@@ -6,24 +6,31 @@ import re
 import traceback
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 import typer
 
 from jaxkf.inference.problem import TRANSPOSE
+from jaxkf.report.verdict import with_flags
 from jaxkf.tables import TableError
 
+_WRONG_COLUMNS = (
+    "Name the measured columns with --observe, and any inputs with --input. If each column is a series, add --each."
+)
 # How the table reader's options read as flags.
 _FLAGS = [
     (r"dayfirst=True", "--dayfirst"),
     (r"dayfirst=False", "--monthfirst"),
-    (r"sort=True", "--sort"),
+    (r"across=False", "--down"),
+    (r"(sort|pool|across)=True", r"--\1"),
+    (r" to read_series", ""),
+    (r"by= with", "--by with"),
     (
-        r"(columns|skip|missing)=[\[(](.*?)[\])](?=[ .,;]|$)",
+        r"(columns|skip|missing|by)=[\[(](.*?)[\])](?=[ .,;]|$)",
         lambda m: " ".join(f"{m[1]}={x}" for x in m[2].split(", ")),
     ),
     (r"\bcolumns=", "--observe "),
-    (r"\b(time|sheet|header|skip|missing|encoding|decimal)=", r"--\1 "),
+    (r"\binputs=", "--input "),
+    (r"\b(time|by|block|sheet|header|skip|missing|encoding|decimal)=", r"--\1 "),
 ]
 
 
@@ -31,7 +38,7 @@ def one_clear_error(command: Callable) -> Callable:
     """Turn a command's exceptions into one message and exit status 1. JAXKF_TRACEBACK=1 keeps the traceback."""
 
     @functools.wraps(command)
-    def run(**options: Any) -> None:
+    def run(**options: object) -> None:
         try:
             command(**options)
         except typer.Exit:
@@ -39,7 +46,7 @@ def one_clear_error(command: Callable) -> Callable:
         except Exception as error:
             if os.environ.get("JAXKF_TRACEBACK") == "1":
                 raise
-            typer.echo(f"error: {describe(error, options.get('model', '').rpartition(':')[0])}", err=True)
+            typer.echo(f"error: {describe(error, str(options.get('model', '')).rpartition(':')[0])}", err=True)
             raise typer.Exit(1) from None
 
     return run
@@ -58,10 +65,10 @@ def describe(error: Exception, model_file: str) -> str:
     if isinstance(error, OSError) and error.filename:
         text = f"{error.filename}: {error.strerror}."
     advice = "".join(f"\n{note}" for note in getattr(error, "__notes__", []) if "JAX_TRACEBACK" not in note)
-    text = text.replace(TRANSPOSE, "Name the measured columns with --observe, and any inputs with --input.")
+    text = text.replace(TRANSPOSE, _WRONG_COLUMNS)
     frames = traceback.extract_tb(error.__traceback__) if model_file else []
     if own := [frame for frame in frames if Path(frame.filename).resolve() == Path(model_file).resolve()]:
         return f"{model_file}, line {own[-1].lineno}: {type(error).__name__}: {text}\n    {own[-1].line}{advice}"
     if isinstance(error, ValueError | TypeError | KeyError | OSError):
-        return text + advice
+        return with_flags(text) + advice
     return f"{type(error).__name__}: {text} (Set JAXKF_TRACEBACK=1 for the traceback.)"

@@ -3,15 +3,21 @@
 from pathlib import Path
 from typing import Annotated
 
-from typer import Option
+from typer import Context, Option
 
 from jaxkf.cli import finish, models
-from jaxkf.cli.options import DataFile, MethodName, ModelName, Out, Seed, Settings, check_out, reads_a_file
+from jaxkf.cli.datafile import DataFile, as_series
+from jaxkf.cli.options import MethodName, ModelName, Out, Seed, Settings, check_out, with_options_of
+from jaxkf.fitting.data import join
+from jaxkf.report.course import Analysis
 from jaxkf.report.outcome import analyse
+from jaxkf.report.page import Run, settings_of
+from jaxkf.tables.errors import listed
 
 
-@reads_a_file
+@with_options_of(data=DataFile)
 def filter(
+    context: Context,
     model: ModelName,
     data: DataFile,
     settings: Settings = None,
@@ -24,6 +30,10 @@ def filter(
     check_out(out, data.file)
     (system, params), chosen = models.load_model(model), models.load_method(method)
     params = models.starting_values(params) | models.parse_settings(settings or [], params)
-    table, inputs = data.read()
-    title = f"{data.file.name} filtered with {model}"
-    finish.publish(analyse(title, system, params, table, inputs=inputs, method=chosen, key=seed, smoothed=smooth), out)
+    dataset = data.read()
+    if len(dataset.series) > 1:
+        raise ValueError(f"filter takes one series. Choose it with --series, from {listed(list(dataset.series))}.")
+    rows = join([as_series(each) for each in dataset.series.values()])
+    outcome = analyse(Analysis(system, params, rows, chosen, seed, smooth), dataset.source)
+    run = Run(f"{data.file.name} filtered with {model}", finish.command(context), data.sha256(), settings_of(params))
+    finish.publish(outcome, run, out)

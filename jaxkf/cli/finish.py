@@ -1,49 +1,79 @@
 """What the commands that write a report do last."""
 
-import dataclasses
-import warnings
+import shlex
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 import typer
 
-import jaxkf
-from jaxkf.fitting.result import Fit
-from jaxkf.fitting.summary import sentences as said_by
-from jaxkf.report.files import RESULT_FILES, replacing, sentences, write_outcome
+from jaxkf.fitting import summary
+from jaxkf.report.files import RESULT_FILES, replacing
 from jaxkf.report.outcome import Outcome
+from jaxkf.report.overview import Overview, write_overview
+from jaxkf.report.page import Run
+from jaxkf.report.single import write_outcome
+from jaxkf.report.verdict import Verdict, with_flags
 
 NOT_CONVERGED = 3  # the exit status when results are written but the fit did not converge
+_MOST_PRINTED = 12  # series
+_MOST_QUANTITIES = 3
 
 
-def quiet_fit(*args: Any, **options: Any) -> Fit:
-    """`fit`, whose warning the report replaces. A fit with nothing to show is an error."""
-    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
-        result = jaxkf.fit(*args, **options)
-    if result.checks is None:
-        raise ValueError(result.message)
-    return result
+def command(context: typer.Context) -> str:
+    """The running command as a shell would take it, without the options that are at their defaults."""
+
+    def words() -> Iterator[str]:
+        for parameter in context.command.params:
+            value = context.params.get(parameter.name or "")
+            if parameter.param_type_name == "argument":
+                yield str(value)
+            elif isinstance(value, bool):
+                yield from (parameter.opts if value else parameter.secondary_opts)[: value != parameter.default]
+            elif value is not None and str(value) != str(parameter.default):
+                for each in value if isinstance(value, list | tuple) else [value]:
+                    yield from (parameter.opts[0], str(each))
+
+    return shlex.join(["jaxkf", context.info_name or "", *words()])
 
 
-def with_notes(outcome: Outcome, *notes: str) -> Outcome:
-    return dataclasses.replace(outcome, notes=(*outcome.notes, *notes))
-
-
-def held_out_note(fit: Fit) -> str:
-    try:
-        return str(fit.held_out())
-    except ValueError as error:
-        return f"Forecasts of held-out rows could not be checked. {error}"
-
-
-def publish(outcome: Outcome, out: Path) -> None:
-    """Write the results and print their gist."""
+def publish(outcome: Outcome, run: Run, out: Path) -> None:
+    """Write the results on one series, and print their gist."""
+    fit, verdict = outcome.analysis.fit, outcome.verdict.for_the_shell()
     with replacing(out, RESULT_FILES) as draft:
-        write_outcome(outcome, draft)
-    if outcome.fit:
-        typer.echo(outcome.fit)
-    typer.echo("\n".join(sentences(outcome)[len(said_by(outcome.fit)) if outcome.fit else 0 :]))
-    typer.echo(f"\nThe report is {out / 'report.html'}")
-    if outcome.fit and not outcome.fit.converged:
-        typer.echo(f"error: {outcome.fit.message}", err=True)
-        raise typer.Exit(NOT_CONVERGED)
+        write_outcome(outcome, run, verdict, draft)
+    table = (
+        [*summary.aligned(summary.cells([*outcome.measures, *summary.shown(fit)])), "", summary.footer(fit)]
+        if fit
+        else []
+    )
+    _print(outcome.reading, [*table, *map(with_flags, outcome.sentences)], verdict, out)
+    if fit and not fit.converged:
+        _end_unconverged(fit.message)
+
+
+def publish_many(overview: Overview, run: Run, out: Path) -> None:
+    fit, verdict = overview.fit, overview.verdict.for_the_shell()
+    with replacing(out, RESULT_FILES) as draft:
+        write_overview(overview, run, verdict, draft)
+    lines = (
+        [*summary.aligned(summary.cells(summary.shown(fit, members=False))), "", summary.footer(fit), ""] if fit else []
+    )
+    heading, *rows = overview.cells(_MOST_QUANTITIES)
+    fitted = [[*row[:-1], ""] for row, each in zip(rows, overview.members, strict=True) if not each.status.is_skipped]
+    lines += summary.aligned([heading, *fitted[:_MOST_PRINTED]])
+    lines += [f"... and {len(fitted) - _MOST_PRINTED} more"] if len(fitted) > _MOST_PRINTED else []
+    lines += [f"The whole table is {out / 'results.csv'}", "", *map(with_flags, overview.sentences)]
+    _print(overview.reading, lines, verdict, out)
+    if not overview.converged:
+        _end_unconverged(verdict.concerns[0].problem)
+
+
+def _print(reading: list[str], findings: list[str], verdict: Verdict, out: Path) -> None:
+    """The verdict comes last, where a terminal leaves it in view. Names from a file may hold control characters."""
+    text = "\n".join([*reading, "", *findings, "", str(verdict), "", f"The report is {out / 'report.html'}"])
+    typer.echo("".join(each if each.isprintable() or each == "\n" else " " for each in text))
+
+
+def _end_unconverged(message: str) -> None:
+    typer.echo(f"error: {with_flags(message)}", err=True)
+    raise typer.Exit(NOT_CONVERGED)

@@ -1,59 +1,61 @@
 """`jaxkf fit`."""
 
+import dataclasses
 from pathlib import Path
 from typing import Annotated
 
-from typer import Option
+from typer import Context, Option
 
-from jaxkf.cli import finish, models
-from jaxkf.cli.options import DataFile, MethodName, ModelName, Out, Seed, Settings, check_out, reads_a_file
-from jaxkf.filters.gaussian import GaussianFilter
-from jaxkf.report.outcome import analyse
-from jaxkf.systems import repressilator_for
+from jaxkf.cli import finish
+from jaxkf.cli.datafile import DataFile, Dataset
+from jaxkf.cli.many import fit_many
+from jaxkf.cli.options import ModelName, Out, check_out, with_options_of
+from jaxkf.cli.recipes import Recipe, recipe_for
+from jaxkf.cli.request import Request
+from jaxkf.report.course import Analysis
+from jaxkf.report.outcome import Outcome, analyse
+from jaxkf.report.page import Run, search_of
+
+Cores = Annotated[
+    int | None, Option(help="Processes to use; by default all cores.", min=1, rich_help_panel="Many series")
+]
 
 
-@reads_a_file
+@with_options_of(data=DataFile, request=Request)
 def fit(
+    context: Context,
     model: ModelName,
     data: DataFile,
-    vary: Annotated[list[str] | None, Option(metavar="NAME", help="Estimate this parameter as a curve.")] = None,
-    free: Annotated[list[str] | None, Option(metavar="NAME", help="Estimate this parameter as a constant.")] = None,
-    settings: Settings = None,
-    knots: Annotated[
-        list[str] | None, Option(metavar="[NAME=]N", help="Limit every curve, or this one, to N even intervals.")
-    ] = None,
-    timescale: Annotated[
-        list[str] | None, Option(metavar="[NAME=]T", help="Every curve, or this one, changes no faster than T.")
-    ] = None,
-    horizon: Annotated[int | None, Option(help="Fit forecasts up to this many rows ahead.", min=1)] = None,
-    starts: Annotated[int, Option(help="Search from this many starting points.", min=1)] = 1,
-    method: MethodName = "ekf",
-    seed: Seed = 0,
+    request: Request,
+    cores: Cores = None,
     out: Out = Path("jaxkf-fit"),
 ) -> None:
     """Estimate a model's parameters and states from a file, and write a report."""
     check_out(out, data.file)
-    (system, params), chosen = models.load_model(model), models.load_method(method)
-    values, vary, free, notes = models.parse_settings(settings or [], params), vary or [], free or [], []
-    (table, inputs), period = data.read(), None
-    if model == "repressilator":
-        fixed = {name: value for name, value in values.items() if name not in (*vary, *free)}
-        system, params, suggested, period = repressilator_for(table.values, table.times, fixed=fixed)
-        horizon = horizon or (suggested if isinstance(chosen, GaussianFilter) else 1)
-        proteins = ", ".join(
-            f"{name} is p{gene + 1}" for name, gene in zip(table.names, params["reporters"], strict=False)
-        )
-        notes.append(
-            f"The data's period is about {period:.4g}. In the ring, p1 represses p2 and p2 represses p3; {proteins}."
-        )
-    params = models.with_unknowns(params, values, free, vary)
-    # Faster curves would make the oscillation that the model should explain.
-    params = models.with_detail(params, knots or [], timescale or [], default_timescale=period)
-    shared = {"inputs": inputs, "method": chosen, "key": seed}
-    result = finish.quiet_fit(
-        system, params, table.values, times=table.times, horizon=horizon or 1, starts=starts, **shared
+    recipe = recipe_for(model)
+    fixed, dataset = request.fixed(recipe), data.read()
+    recipe = recipe.having_seen(dataset, fixed)
+    run = Run(f"{model} fitted to {data.file.name}", finish.command(context), data.sha256())
+    if len(dataset.series) > 1 or ((data.by or data.each) and not data.series):
+        overview, settings = fit_many(request, recipe, dataset, cores)
+        finish.publish_many(overview, dataclasses.replace(run, settings=settings), out)
+    else:
+        outcome = _fit_one(request, recipe, dataset)
+        assert outcome.analysis.fit
+        finish.publish(outcome, dataclasses.replace(run, settings=search_of(outcome.analysis.fit)), out)
+
+
+def _fit_one(request: Request, recipe: Recipe, dataset: Dataset) -> Outcome:
+    if request.shared or request.random or request.per_series:
+        raise ValueError("--shared, --per-series and --random need several series. Add --by COL or --each.")
+    ((label, recording),) = dataset.series.items()
+    if skipped := recipe.skips(label, recording.table, is_alone=False):
+        raise ValueError(f"{label or dataset.source.names[0]} cannot be fitted. {skipped.why}")
+    found, notes = request.fit(recipe, dataset.series)
+    outcome = analyse(Analysis.of(found), dataset.source)
+    return dataclasses.replace(
+        outcome,
+        notes=(*notes, *recipe.notes, *outcome.notes),
+        cautions=(*recipe.cautions, *outcome.cautions),
+        measures=recipe.measures(found, 0, recording.table) if found.converged else (),
     )
-    if result.converged and isinstance(chosen, GaussianFilter):
-        notes.append(finish.held_out_note(result))
-    outcome = analyse(f"{model} fitted to {data.file.name}", system, result.params, table, fit=result, **shared)  # type: ignore[arg-type]
-    finish.publish(finish.with_notes(outcome, *notes), out)

@@ -1,23 +1,23 @@
 """Find the model, the parameters and the method that a command names."""
 
-import dataclasses
 import runpy
 import sys
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 import jaxkf
 from jaxkf.filters.method import Method
-from jaxkf.fitting.terms.constant import Free
-from jaxkf.fitting.terms.curve import Varying
 from jaxkf.fitting.terms.term import Unknown
 from jaxkf.model.pieces import Model
 from jaxkf.systems import BUILT_IN
 
-_METHODS: dict[str, Any] = {
+if TYPE_CHECKING:
+    from optax import GradientTransformation
+
+_METHODS: dict[str, Callable[..., Method]] = {
     "ekf": lambda: jaxkf.EKF(),
     "iterated-ekf": lambda iterations=5: jaxkf.EKF(iterations=iterations),
     "square-root-ekf": lambda: jaxkf.EKF(square_root=True),
@@ -68,9 +68,24 @@ def load_method(spec: str) -> Method:
     return make(*numbers)
 
 
+def load_optimizer(spec: str | None) -> "GradientTransformation | None":
+    if spec is None:
+        return None
+    import optax
+
+    name, *rate = spec.lower().split(":")
+    try:
+        optimizer = getattr(optax, name)(*map(float, rate))
+    except (AttributeError, TypeError, ValueError):
+        optimizer = None
+    if not isinstance(optimizer, optax.GradientTransformation):
+        raise ValueError(f"--optimizer must be one of optax's with its learning rate, as in adam:0.05, not {spec!r}.")
+    return optimizer
+
+
 def parse_settings(settings: Sequence[str], known: Mapping) -> dict:
     """The values of --set NAME=VALUE, where VALUE is a number or several with commas."""
-    values: dict[str, Any] = {}
+    values: dict[str, float | np.ndarray] = {}
     for setting in settings:
         name, _, text = (part.strip() for part in setting.partition("="))
         try:
@@ -97,45 +112,3 @@ def require_known(flag: str, name: str, known: Mapping) -> None:
 def starting_values(params: Mapping) -> dict:
     """The parameters, with each unknown at its start."""
     return {name: np.asarray(p.start, float) if isinstance(p, Unknown) else p for name, p in params.items()}
-
-
-def with_unknowns(params: dict, settings: dict, free: Sequence[str], vary: Sequence[str]) -> dict:
-    """Fix what is set and estimate what is named. If nothing is marked at all, estimate every number not set."""
-    marked = params | settings
-    if not free and not any(isinstance(p, Unknown) for p in params.values()):
-        is_number = lambda value: not callable(value) and np.asarray(value).dtype.kind == "f"
-        free = [name for name, value in params.items() if name not in settings and is_number(value)]
-    for flag, names, kind in (("--free", free, Free), ("--vary", vary, Varying)):
-        for name in names:
-            require_known(flag, name, marked)
-            old = params.get(name)
-            shared: dict[str, Any] = (
-                {f.name: getattr(old, f.name) for f in dataclasses.fields(Unknown)} if isinstance(old, Unknown) else {}
-            )
-            new = old if isinstance(old, kind) else kind(**(shared or {"start": old}))  # type: ignore[arg-type]
-            marked[name] = dataclasses.replace(new, start=settings[name]) if name in settings else new
-    if not any(isinstance(p, Unknown) for p in marked.values()):
-        raise ValueError(
-            "There is nothing to estimate. Name a parameter with --free or --vary, and its start with --set."
-        )
-    return marked
-
-
-def with_detail(params: dict, knots: Sequence[str], timescales: Sequence[str], default_timescale: float | None) -> dict:
-    """Apply --knots and --timescale. The default holds for curves that these say nothing of."""
-    curves = {name: p for name, p in params.items() if isinstance(p, Varying)}
-    limits: dict[str, dict] = {name: {} for name in curves}
-    for option, kind, settings in (("knots", int, knots), ("timescale", float, timescales)):
-        for setting in sorted(settings, key=lambda setting: "=" in setting):  # a named one overrides the general one
-            name, _, text = (part.strip() for part in setting.rpartition("="))
-            if not curves or (name and name not in curves):
-                raise ValueError(f"--{option} {setting} needs a curve. Add --vary {name or 'NAME'}.")
-            try:
-                for each in [name] if name else curves:
-                    limits[each][option] = kind(text)
-            except ValueError:
-                wanted = "a whole number" if kind is int else "a number in the units of the time column"
-                raise ValueError(f"--{option} {setting} must be {wanted}, or NAME= and one.") from None
-    default = {"timescale": default_timescale} if default_timescale else {}
-    changes = {name: dict.fromkeys(default) | given if given else default for name, given in limits.items()}
-    return params | {name: dataclasses.replace(curve, **changes[name]) for name, curve in curves.items()}

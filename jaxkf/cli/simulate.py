@@ -13,6 +13,7 @@ from jaxkf.cli import models
 from jaxkf.cli.options import ModelName, Out, Seed, Settings, check_out
 from jaxkf.inference.results import labels
 from jaxkf.report.files import replacing, write_series
+from jaxkf.report.source import Source
 from jaxkf.tables.errors import MAX_ROWS
 
 
@@ -38,8 +39,8 @@ def simulate(
         raise ValueError(f"The simulation failed. {path.status.message}")
     with replacing(out) as draft:
         channels = labels(None, path.observations.shape[1], "y")
-        write_series(draft / "observations.csv", "time", times, channels, path.observations)
+        write_series(draft / "observations.csv", Source(()), times, channels, path.observations)
         write_series(
-            draft / "true_states.csv", "time", times, labels(system.state_names, path.states.shape[1]), path.states
+            draft / "true_states.csv", Source(()), times, labels(system.state_names, path.states.shape[1]), path.states
         )
     typer.echo(f"Wrote {rows} rows to {out / 'observations.csv'}")

@@ -62,12 +62,13 @@ class Checks:
     def __str__(self) -> str:
         size = f"{self.mean_nis**0.5:.2f} times the size that the model predicts"
         verdict = "which is consistent" if self.consistent else "so the noise levels are wrong"
-        pattern = "They show no pattern in time."
-        if not self.white:
-            pattern = (
-                f"They follow a pattern in time (p = {np.nanmin(self.whiteness):.1g}): the model misses something."
-            )
-        return f"The one-step errors are {size}, {verdict}. {pattern}"
+        return f"The one-step errors are {size}, {verdict}. They {self._pattern}"
+
+    @property
+    def _pattern(self) -> str:
+        if self.white:
+            return "show no pattern in time."
+        return f"follow a pattern in time (p = {np.nanmin(self.whiteness):.1g}): the model misses something."
 
 
 def check(

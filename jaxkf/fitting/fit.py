@@ -38,6 +38,8 @@ from jaxkf.inference.rows import as_key, check_model, key_for, precision_of
 from jaxkf.model.pieces import Model
 from jaxkf.model.validation import as_count, as_floats
 
+INTERRUPTED = "it was interrupted"
+
 
 def fit(
     model: Model,
@@ -157,7 +159,7 @@ def _search(tried: Starts, count: int) -> tuple[Search, str]:
     except KeyboardInterrupt:
         tried.searches = tried.searches or [tried.first]
         where = f" in start {len(tried.searches)} of {count}" if count > 1 else ""
-        return best or tried.best, f"it was interrupted{where}, and these are the best values so far"
+        return best or tried.best, f"{INTERRUPTED}{where}, and these are the best values so far"
 
 
 def _finer(search: Search) -> detail.Finer | None:

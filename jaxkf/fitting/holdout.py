@@ -10,6 +10,8 @@ from jaxkf.fitting.optimize.minimizer import Status
 from jaxkf.fitting.optimize.schedule import Search
 from jaxkf.fitting.passes.setup import PLAIN
 
+_ALIKE = 1.1  # ratio of errors
+
 
 @dataclasses.dataclass(frozen=True)
 class HeldOut:
@@ -27,13 +29,23 @@ class HeldOut:
     converged: bool
     _has_curves: bool = dataclasses.field(default=False, repr=False)
 
-    def __str__(self) -> str:
+    @property
+    def _ratio(self) -> float:
         with np.errstate(all="ignore"):
-            ratio = np.sqrt(np.nanmean((self.rmse / self.no_change) ** 2))
-        rows = "1 row" if self.ahead == 1 else f"{self.ahead} rows"
-        verdict = "better than" if ratio < 1 else "no better than"
-        size = f"their error is {ratio:.2f} times as large"
+            squares = (self.rmse / self.no_change) ** 2
+            return float(np.sqrt(np.nansum(squares) / (~np.isnan(squares)).sum()))
+
+    def __str__(self) -> str:
+        rows, ratio = "1 row" if self.ahead == 1 else f"{self.ahead} rows", self._ratio
+        verdict = "better than" if ratio < 1 / _ALIKE else "worse than" if ratio > _ALIKE else "about as good as"
+        size = (
+            f"their error is {ratio:.2g} times as large"
+            if ratio < 10
+            else f"their error is {ratio:,.0f} times as large"
+        )
         said = [f'On held-out rows, forecasts {rows} ahead are {verdict} "no change": {size}.']
+        if not np.isfinite(ratio):
+            said = ['The held-out rows do not change, so forecasts cannot be compared with "no change".']
         if not self.converged:
             said.append("That refit did not converge.")
         if self._has_curves:

@@ -2,8 +2,9 @@
 
 import dataclasses
 import os
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from functools import partial
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -178,6 +179,16 @@ class Fit(Findings):
         assert ax is not None
         return ax
 
+    def report(
+        self, path: str | os.PathLike, *, title: str = "A jaxkf fit", names: Sequence[str] | None = None
+    ) -> Path:
+        """Write the command line's HTML page: a verdict, the estimates and the plots. `names` label the channels."""
+        from jaxkf.report.of_fit import html_of  # which builds on this module
+
+        page = html_of(self, title, names)
+        Path(path).write_text(page, encoding="utf-8")
+        return Path(path)
+
     def save(self, path: str | os.PathLike) -> None:
         """Write the fit, without its model or data, for `load_fit`. An existing file is replaced atomically."""
         storage.write(path, self)
@@ -191,6 +202,9 @@ class Fit(Findings):
 
     def __repr__(self) -> str:
         return summary.text(self)
+
+    def _repr_html_(self) -> str:
+        return summary.notebook_table(self)
 
     @property
     def _dtype(self) -> np.dtype:

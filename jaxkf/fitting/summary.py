@@ -1,5 +1,7 @@
 """A fit as a table and a few plain sentences."""
 
+import html
+from collections.abc import Collection, Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -20,14 +22,14 @@ class Line(NamedTuple):
     note: str
 
 
-def lines(fit: Findings, members: bool = True) -> list[Line]:
-    """Without `members`, a random effect has only its population's lines."""
+def lines(fit: Findings, omitted: Collection[str] = ()) -> list[Line]:
+    """Of a random effect among the `omitted` terms, the population's lines remain."""
     estimates, table = fit._estimates, []
     for term in estimates.parameters.terms:
         if term.name in fit._spreads:
             table += _spread_lines(term.name, fit.population[term.name], term.shape[0])
-            if not members:
-                continue
+        if term.name in omitted:
+            continue
         times = fit._times if term.over_time else fit._times[:1]
         value = estimates.value(term, times)
         columns = value, estimates.stderr(term, times), *estimates.interval(term, times, 0.95)
@@ -36,8 +38,7 @@ def lines(fit: Findings, members: bool = True) -> list[Line]:
             if term.over_time:
                 curve, p = value[index], fit.varies[label]
                 verdict = "varies" if p < 0.05 else "could be constant"
-                low, high = (_number(end, np.ptp(curve), 4) for end in (curve.min(), curve.max()))
-                notes.append(f"curve from {low} to {high}; {verdict} ({_p(p)})")
+                notes.append(f"{_course(curve)}; {verdict} ({p_value(p)})")
             if estimates.unidentified[own[0]]:
                 from_data = estimates.unlimited[own[0]] or own[0] in estimates.profiles
                 notes.append("not identified" if from_data else "not identified; rests on its prior")
@@ -46,6 +47,27 @@ def lines(fit: Findings, members: bool = True) -> list[Line]:
             numbers = [float(np.mean(column[index])) for column in columns]
             table.append(Line._make([label, *numbers, "; ".join(notes)]))
     return table
+
+
+def shown(fit: Findings, members: bool = True) -> list[Line]:
+    """Those for a person to read: without a random effect's members, or without any series' own."""
+    own = [term.name for term in fit._estimates.parameters.terms if term.per_series]
+    return lines(fit, fit._spreads if members else own)
+
+
+def by_name(table: Iterable[Line]) -> dict[str, dict]:
+    return {line.name: dict(list(line._asdict().items())[1:]) for line in table}
+
+
+def _course(curve: np.ndarray) -> str:
+    """Where it starts and ends, and any extreme well beyond both."""
+    number, margin = lambda value: rounded(value, np.ptp(curve), 3), np.ptp(curve) / 10
+    first, last = curve[0], curve[-1]
+    turns = [f"a high of {number(curve.max())}"] if curve.max() > max(first, last) + margin else []
+    turns += [f"a low of {number(curve.min())}"] if curve.min() < min(first, last) - margin else []
+    if turns:
+        return f"curve from {number(first)} to {number(last)}, with {' and '.join(turns)}"
+    return f"curve that {'falls' if last < first else 'rises'} from {number(first)} to {number(last)}"
 
 
 def _spread_lines(name: str, population: Population, count: int) -> list[Line]:
@@ -57,7 +79,8 @@ def _spread_lines(name: str, population: Population, count: int) -> list[Line]:
     ]
 
 
-def sentences(fit: Findings) -> list[str]:
+def sentences(fit: Findings, members: bool = True) -> list[str]:
+    """Without `members`, nothing is said of single series' curves."""
     said = [fit.message]
     if fit.starts > 1:
         said.append(f"{fit.starts_agreeing} of {fit.starts} starts reached this optimum.")
@@ -65,11 +88,12 @@ def sentences(fit: Findings) -> list[str]:
         said.append(f"The data do not determine {', '.join(fit.unidentified)}. Fix some of them, or measure more.")
     if fit.at_bound:
         said.append(f"At a bound: {', '.join(fit.at_bound)}. The intervals there are one-sided and approximate.")
-    for label, p in fit.varies.items():
+    curves = [term for term in fit._estimates.parameters.curves if members or not term.per_series]
+    for label, p in ((entry.label, fit.varies[entry.label]) for term in curves for entry in term.entries()):
         said.append(
-            f"{label} varies over time ({_p(p)})."
+            f"{label} varies over time ({p_value(p)})."
             if p < 0.05
-            else f"There is no evidence that {label} varies ({_p(p)})."
+            else f"There is no evidence that {label} varies ({p_value(p)})."
         )
     for name, jumps in fit.jumps.items():
         places = ", ".join("at {} (between {} and {})".format(*_times(jump)) for jump in jumps)
@@ -79,6 +103,8 @@ def sentences(fit: Findings) -> list[str]:
             f"The one-step errors are {fit.checks.mean_nis**0.5:.2f} times the size that the model predicts. They hold "
             f"what {', '.join(fit._limited)} may not follow, so their size and pattern say nothing against the model."
         )
+    elif fit.checks is not None and fit.checks.consistent and np.isfinite(fit._estimates.few_rows.freedom).any():
+        said.append(f"The one-step errors {fit.checks._pattern}")  # their size is right because it was fitted
     elif fit.checks is not None:
         said.append(str(fit.checks))
     if fit.horizon > 1:
@@ -88,25 +114,24 @@ def sentences(fit: Findings) -> list[str]:
     return said
 
 
-def cells(fit: Findings) -> list[tuple[str, str, str, str, str, str]]:
+def cells(table: Iterable[Line]) -> list[list[str]]:
     """The table as text, with its heading."""
-    return [("parameter", "estimate", "std. error", "95% low", "95% high", "")] + [
-        (
-            line.name,
-            _number(line.estimate, line.stderr),
-            f"{line.stderr:.3g}",
-            _number(line.low, line.stderr),
-            _number(line.high, line.stderr),
-            line.note,
-        )
-        for line in lines(fit, members=False)
-    ]
+    rows = [["parameter", "estimate", "std. error", "95% low", "95% high", ""]]
+    for name, estimate, stderr, low, high, note in table:
+        value, *ends = (rounded(each, stderr) for each in (estimate, low, high))
+        rows.append([name, value, rounded(stderr, stderr), *ends, note])
+    return rows
 
 
-def _number(value: float, error: float, least: int = 5) -> str:
-    """With at least so many digits, and enough to show two of the error's."""
-    needed = np.log10(abs(value) / error) + 2 if value and np.isfinite(value) and 0 < error < np.inf else 0
-    return f"{value:.{int(np.clip(np.ceil(needed), least, 15))}g}"
+def rounded(value: float, error: float, least: int = 2) -> str:
+    """Down to the error's second digit, but with `least` digits or more. With no such error, to five digits."""
+    if not (value and np.isfinite(value) and 0 < error < np.inf):
+        return f"{value:.5g}"
+    leading = int(np.floor(np.log10(abs(value))))
+    digits = int(np.clip(leading - np.floor(np.log10(error)) + 2, least, 15))
+    if -5 <= leading < max(digits, 6):
+        return f"{round(value, digits - 1 - leading):.{max(digits - 1 - leading, 0)}f}"
+    return f"{value:.{digits - 1}e}"
 
 
 def totals(fit: Findings) -> str:
@@ -116,21 +141,38 @@ def totals(fit: Findings) -> str:
     )
 
 
-def text(fit: Findings) -> str:
-    rows = cells(fit)
-    widths = [max(len(row[i]) for row in rows) for i in range(5)]
-    table = [
-        "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:5], widths[1:]), row[5]]).rstrip() for row in rows
+def aligned(rows: Sequence[Sequence[str]]) -> list[str]:
+    """Names on the left, numbers on the right, and the last column as it comes."""
+    widths = [max(len(row[i]) for row in rows) for i in range(len(rows[0]) - 1)]
+    return [
+        "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:-1], widths[1:]), row[-1]]).rstrip() for row in rows
     ]
-    averages = " A curve's numbers are averages over time." if fit.varies else ""
-    return "\n".join([*table, "", f"{totals(fit)}.{averages}", *sentences(fit)])
+
+
+def footer(fit: Findings) -> str:
+    return f"{totals(fit)}." + (" A curve's numbers are averages over time." if fit.varies else "")
+
+
+def text(fit: Findings) -> str:
+    return "\n".join([*aligned(cells(shown(fit))), "", footer(fit), *sentences(fit)])
+
+
+def notebook_table(fit: Findings) -> str:
+    def row(texts: Sequence[str], tag: str) -> str:
+        sides = ["left", *["right"] * (len(texts) - 2), "left"]
+        pairs = zip(sides, map(html.escape, texts), strict=True)
+        return "<tr>" + "".join(f'<{tag} style="text-align: {side}">{each}</{tag}>' for side, each in pairs) + "</tr>"
+
+    heading, *body = cells(shown(fit))
+    said = "<br>".join(map(html.escape, [footer(fit), *sentences(fit)]))
+    return f"<table>{row(heading, 'th')}{''.join(row(each, 'td') for each in body)}</table><p>{said}</p>"
 
 
 def _times(jump: Jump) -> list[str]:
     if not isinstance(jump.time, float):  # dates or durations
         return [str(time) for time in jump]
-    return [_number(time, (jump.latest - jump.earliest), 3) for time in jump]
+    return [rounded(time, (jump.latest - jump.earliest), 3) for time in jump]
 
 
-def _p(p: float) -> str:
+def p_value(p: float) -> str:
     return "p < 0.0001" if p < 1e-4 else f"p = {p:.2g}"

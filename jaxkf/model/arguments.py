@@ -21,13 +21,13 @@ from jaxkf.numerics.node import Node, static
 
 
 class Columns(Node):
-    """Inputs from a table, with the columns on the last axis."""
+    """Inputs from a table, with the columns on the last axis. A single one may go without that axis."""
 
     values: Any
     names: tuple = static()
 
     def by_name(self) -> dict:
-        return _Row(zip(self.names, jnp.unstack(self.values, axis=-1), strict=True))
+        return _Row(zip(self.names, jnp.unstack(jnp.atleast_1d(self.values), axis=-1), strict=True))
 
 
 class _Row(dict):

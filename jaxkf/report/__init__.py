@@ -1,1 +1,1 @@
-"""The files that the command line writes: tables, plots and one HTML page."""
+"""What a person reads of an analysis: a verdict, plots, tables and one HTML page, and the files that hold them."""

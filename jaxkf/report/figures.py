@@ -1,104 +1,186 @@
-"""The report's plots."""
+"""The plots of a report."""
 
-import io
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple
+from functools import partial
+from typing import TYPE_CHECKING, NamedTuple
 
-from jaxkf.fitting.result import plot_times
-from jaxkf.inference.results import draw_band, labels
+import numpy as np
+
+from jaxkf.diagnostics.consistency import Checks
+from jaxkf.fitting.result import Fit, plot_times
+from jaxkf.report import concerns
+from jaxkf.report.axes import DATA, ESTIMATE, FREE, TRUTH, Band, OverTime, Panel, panel, short, suits_log
 from jaxkf.report.outcome import Outcome
+from jaxkf.report.signal import REACH
+from jaxkf.report.source import Source
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 MOST_PANELS = 12
-_ESTIMATE, _TRUTH, _FREE, _DATA = "#1768ac", "#222222", "#d1620a", "#666666"
-_STYLE = {
-    "text.parse_math": False,
-    "text.usetex": False,
-    "font.size": 9,
-    "axes.spines.top": False,
-    "axes.spines.right": False,
-}
+_SAME = 0.002  # of a line's range; a smaller difference cannot be seen
+_DASHED = " The dashed line is the truth."
 
 
 class Plot(NamedTuple):
     title: str
     caption: str
-    png: bytes
+    panels: list[Panel]
+
+
+def plot(title: str, caption: str, names: Sequence[str], draw: Callable[[int, "Axes"], str | None]) -> Plot:
+    more = f" The first {MOST_PANELS} of {len(names)} are shown." if len(names) > MOST_PANELS else ""
+    return Plot(title, caption + more, [panel(name, partial(draw, i)) for i, name in enumerate(names[:MOST_PANELS])])
 
 
 def plots(outcome: Outcome) -> Iterator[Plot]:
-    """Each figure of the report, in order."""
-    table, truth, kind = outcome.table, outcome.truth, "smoothed" if outcome.smoothed else "filtered"
-    times, dashed = table.times, " The dashed line is the truth." if truth else ""
+    """Those of one series, in order. A plot that would repeat another is left out."""
+    fit, source, data = outcome.analysis.fit, outcome.source, outcome.analysis.data
+    yield _data(outcome)
+    if fit:
+        yield from curves(fit, source, list(fit.varies), outcome.truth.params if outcome.truth else {})
+    yield from _states(outcome)
+    yield from _free_run(outcome)
+    yield from residuals(outcome.checks, data.times, source)
+    yield from autocorrelation(outcome.checks, source)
+    yield from correlations(fit) if fit else ()
 
-    def plot(title: str, caption: str, names: Sequence[str], draw: Callable[[Any, int], None]) -> Plot:
-        more = f" The first {MOST_PANELS} of {len(names)} are shown." if len(names) > MOST_PANELS else ""
-        unit = f" ({table.time_unit})" if table.time_unit else ""
-        return Plot(title, caption + more, panels(names[:MOST_PANELS], table.time_name + unit, draw))
 
-    def band(ax: Any, moments: Any, i: int) -> None:
-        low, high = moments.interval()
-        draw_band(ax, times, moments.mean[:, i], low[:, i], high[:, i], None, color=_ESTIMATE, linewidth=1.2)
+def _data(outcome: Outcome) -> Plot:
+    data, (_, fine, (low, high)) = outcome.analysis.data, outcome.courses
 
-    def data(ax: Any, j: int) -> None:
-        ax.plot(times, table.values[:, j], ".", color=_DATA, markersize=3)
+    def draw(j: int, ax: "Axes") -> str:
+        mean, reach, view = (
+            fine.signal.mean[:, j],
+            REACH * fine.signal.variance[:, j] ** 0.5,
+            OverTime(ax, outcome.source),
+        )
+        view.points(data.times, data.ys[:, j])
+        view.band(fine.times, Band(mean, low[:, j], high[:, j]), alpha=0.13)
+        view.estimate(fine.times, Band(mean, mean - reach, mean + reach))
+        return view.finish(suits_log(data.ys[:, j]))
 
-    def signal(ax: Any, j: int) -> None:
-        data(ax, j)
-        band(ax, outcome.signal, j)
+    kind = "smoothed" if outcome.analysis.smoothed else "filtered"
+    caption = f"The measurements, and the {kind} signal with its 95% band. The pale band should hold 95% of the points."
+    if _runs_freely(outcome):
+        caption += " The model gives the same line when it runs by itself."
+    return plot("Data", caption, outcome.source.names, draw)
 
-    def state(ax: Any, i: int) -> None:
-        band(ax, outcome.states, i)
+
+def curves(fit: Fit, source: Source, names: list[str], truth: dict) -> Iterator[Plot]:
+    if not names:
+        return
+    frame = fit.to_pandas(times := plot_times(fit._times))
+
+    def draw(i: int, ax: "Axes") -> str:
+        band, view = Band(*(frame[names[i] + end].to_numpy() for end in ("", "_low", "_high"))), OverTime(ax, source)
+        view.estimate(times, band)
+        if callable(true := truth.get(names[i])):
+            view.line(times, np.asarray(true(times)), TRUTH, "--")
+        return view.finish(band.centre.min() > 0 and suits_log(band.centre))
+
+    yield plot("Parameters over time", f"Estimates with pointwise 95% bands.{_DASHED if truth else ''}", names, draw)
+
+
+def _states(outcome: Outcome) -> Iterator[Plot]:
+    fine, truth = outcome.courses.fine, outcome.truth
+    mean, sd = np.asarray(fine.states.mean), np.asarray(fine.states.std)
+    is_log = lambda i: mean[:, i].min() > 0 and suits_log(mean[:, i])
+    channels = [j for j, row in enumerate(fine.signal.reads) if row.sum() == 1]
+
+    def repeats_a_channel(i: int) -> bool:
+        own = [
+            j for j in channels if fine.signal.reads[j, i] and suits_log(outcome.analysis.data.ys[:, j]) >= is_log(i)
+        ]
+        return any(_same(_from_0_to_1(mean[:, i]), _from_0_to_1(fine.signal.mean[:, j])) for j in own)
+
+    shown = [i for i in range(mean.shape[1]) if truth or not repeats_a_channel(i)]
+
+    def draw(k: int, ax: "Axes") -> str:
+        i, view = shown[k], OverTime(ax, outcome.source)
+        view.estimate(fine.times, Band(mean[:, i], mean[:, i] - REACH * sd[:, i], mean[:, i] + REACH * sd[:, i]))
         if truth:
-            ax.plot(times, truth.states[:, i], "--", color=_TRUTH, linewidth=0.9)
+            view.line(outcome.analysis.data.times, truth.states[:, i], TRUTH, "--")
+        return view.finish(is_log(i))
 
-    def free_run(ax: Any, j: int) -> None:
-        data(ax, j)
-        ax.plot(times, outcome.free_run[:, j], color=_FREE, linewidth=1.4)
+    allowing = "allowing for the parameters' uncertainty" if outcome.analysis.fit else "taking the parameters as known"
+    caption = f"With 95% bands, {allowing}.{_DASHED if truth else ''}"
+    if len(shown) < mean.shape[1]:
+        caption += " Those that look just like the data's line are left out."
+    if shown:
+        yield plot("States", caption, [outcome.state_names[i] for i in shown], draw)
 
-    def residual(ax: Any, j: int) -> None:
-        ax.axhspan(-1.96, 1.96, color=_ESTIMATE, alpha=0.1, linewidth=0)
-        ax.plot(times, outcome.checks.innovations[:, j], ".", color=_DATA, markersize=3)
 
-    if outcome.fit and (curves := list(outcome.fit.varies)):
-        frame = outcome.fit.to_pandas(fine := plot_times(times))
+def _from_0_to_1(values: np.ndarray) -> np.ndarray:
+    return (values - values.min()) / (np.ptp(values) or 1)
 
-        def curve(ax: Any, i: int) -> None:
-            value, low, high = (frame[curves[i] + end] for end in ("", "_low", "_high"))
-            draw_band(ax, fine, value, low, high, None, color=_ESTIMATE)
-            if truth and callable(true := truth.params.get(curves[i])):
-                ax.plot(fine, true(fine), "--", color=_TRUTH, linewidth=1)
 
-        yield plot("Parameters over time", f"Estimates with pointwise 95% bands.{dashed}", curves, curve)
-    yield plot("Data", f"The measurements, and the {kind} signal with its 95% band.", table.names, signal)
-    names = labels(outcome.states.names, outcome.states.mean.shape[1])
-    allowing = "allowing for the parameters' uncertainty" if outcome.fit else "taking the parameters as known"
-    yield plot("States", f"The {kind} states with 95% bands, {allowing}.{dashed}", names, state)
-    caption = "The model alone, run from the first estimated state with no noise and no corrections."
-    yield plot("Free run", caption, table.names, free_run)
+def _same(line: np.ndarray, other: np.ndarray) -> bool:
+    return bool((np.abs(line - other) <= _SAME * np.ptp(line, axis=0) + 1e-9 * np.abs(line)).all())
+
+
+def _runs_freely(outcome: Outcome) -> bool:
+    return _same(outcome.courses.fine.signal.mean, outcome.courses.fine.free_run)
+
+
+def _free_run(outcome: Outcome) -> Iterator[Plot]:
+    data, fine = outcome.analysis.data, outcome.courses.fine
+
+    def draw(j: int, ax: "Axes") -> str:
+        view = OverTime(ax, outcome.source)
+        view.points(data.times, data.ys[:, j])
+        view.line(fine.times, fine.free_run[:, j], FREE)
+        return view.finish(suits_log(data.ys[:, j]))
+
+    if not _runs_freely(outcome):
+        caption = "The model alone, run from the first estimated state with no noise and no corrections."
+        yield plot("Free run", caption, outcome.source.names, draw)
+
+
+def residuals(checks: Checks, times: np.ndarray, source: Source) -> Iterator[Plot]:
+    def draw(j: int, ax: "Axes") -> str:
+        view, level = OverTime(ax, source), np.ones(2)
+        view.points(times, checks.innovations[:, j])
+        view.line(ends := np.array([times.min(), times.max()]), 0 * level)
+        view.band(ends, Band(0 * level, -REACH * level, REACH * level), alpha=0.13)
+        return view.finish()
+
     caption = "Standardised one-step errors. If the model is right, 95% lie in the band, with no pattern."
-    yield plot("Residuals", caption, table.names, residual)
+    yield plot("Residuals", caption, source.names, draw)
 
 
-def panels(names: Sequence[str], time_name: str, draw: Callable[[Any, int], None]) -> bytes:
-    """A PNG with one panel for each name. Names are plain text, never mathematics."""
-    import matplotlib
-    from matplotlib.figure import Figure
+def autocorrelation(checks: Checks, source: Source) -> Iterator[Plot]:
+    found = concerns.autocorrelations(checks)
+    channels = [j for j, values in enumerate(found) if len(values)]
 
-    columns = 1 if len(names) <= 3 else 2
-    rows = -(-len(names) // columns)
-    with matplotlib.rc_context(_STYLE):  # type: ignore[arg-type]
-        figure = Figure(figsize=(9, 0.5 + 1.7 * rows), layout="constrained")
-        axes = figure.subplots(rows, columns, sharex=True, squeeze=False).T.ravel()
-        for i, name in enumerate(names):
-            draw(axes[i], i)
-            axes[i].set_title(_short(name), loc="left", fontsize=9)
-        for ax in axes[len(names) :]:
-            ax.set_visible(False)
-        figure.supxlabel(_short(time_name), fontsize=9)
-        figure.savefig(image := io.BytesIO(), format="png", dpi=110)
-    return image.getvalue()
+    def draw(k: int, ax: "Axes") -> None:
+        values, chance = found[channels[k]], REACH / np.isfinite(checks.innovations[:, channels[k]]).sum() ** 0.5
+        ax.axhspan(-chance, chance, color=ESTIMATE, alpha=0.13, linewidth=0)
+        ax.bar(np.arange(1, len(values) + 1), values, 0.5, color=DATA)
+        ax.set(ylim=(-1, 1), xlabel="measurements apart", xticks=range(1, len(values) + 1, 1 + len(values) // 11))
+
+    if channels:
+        caption = "How like each error is to those before it. Bars beyond the band show what the model misses."
+        yield plot("Autocorrelation of the residuals", caption, [source.names[j] for j in channels], draw)
 
 
-def _short(name: str) -> str:
-    name = " ".join(name.split())
-    return name if len(name) <= 70 else name[:67] + "..."
+def correlations(fit: Fit) -> Iterator[Plot]:
+    if (table := concerns.correlations(fit)) is None:
+        return
+    names, values = [short(name, 18) for name in table[0]], table[1]
+    count, size = len(names) - 1, min(9, 170 / len(names))
+
+    def draw(ax: "Axes") -> None:
+        below = np.where(np.tri(count, dtype=bool), values[1:, :-1], np.nan)
+        image = ax.imshow(below, cmap="RdBu", vmin=-1, vmax=1, aspect="auto")
+        ax.set_xticks(range(count), names[:-1], rotation=45, ha="right", rotation_mode="anchor", fontsize=size)
+        ax.set_yticks(range(count), names[1:], fontsize=size)
+        if count > 8:
+            ax.figure.colorbar(image, ax=ax)
+            return
+        for i, j in zip(*np.nonzero(np.isfinite(below)), strict=True):
+            color = "white" if abs(below[i, j]) > 0.6 else "black"
+            ax.text(j, i, f"{below[i, j]:.2f}", ha="center", va="center", color=color, fontsize=8)
+
+    caption = "Near 1 or -1, the data cannot tell a change in one from a change in the other."
+    yield Plot("Correlations of the estimates", caption, [panel("", draw, min(1.4 + 0.3 * count, 4.4), fitted=True)])

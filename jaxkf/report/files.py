@@ -1,25 +1,34 @@
-"""Write an outcome to a folder."""
+"""The result files: their formats, and replacing them only once all are complete."""
 
-import base64
 import contextlib
 import json
 import os
 import tempfile
-import warnings
 from collections.abc import Iterator, Sequence
-from importlib import resources
 from pathlib import Path
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from jaxkf.diagnostics.consistency import Checks
 from jaxkf.fitting import summary
-from jaxkf.report.figures import plots
-from jaxkf.report.outcome import Outcome
+from jaxkf.fitting.result import Fit
+from jaxkf.report.page import Run
+from jaxkf.report.source import Source
+from jaxkf.report.verdict import Verdict
 from jaxkf.tables import write_csv
 
 FORMAT_VERSION = 1
-RESULT_FILES = ("summary.json", "parameters.csv", "states.csv", "free_run.csv", "report.html", "fit.npz")
+RESULT_FILES = (
+    "summary.json",
+    "parameters.csv",
+    "states.csv",
+    "free_run.csv",
+    "results.csv",
+    "curves.csv",
+    "report.html",
+    "fit.npz",
+)
 
 
 @contextlib.contextmanager
@@ -50,80 +59,60 @@ def _earlier_files(folder: Path) -> list[str]:
         return []
 
 
-def write_outcome(outcome: Outcome, folder: Path) -> None:
-    """Write the tables, the page and the summary."""
-    table, fit = outcome.table, outcome.fit
-    write_series(folder / "free_run.csv", table.time_name, table.times, table.names, outcome.free_run)
-    frames = {"states.csv": outcome.states.to_pandas()} | (
-        {"parameters.csv": fit.to_pandas(table.times)} if fit else {}
+def write_series(
+    path: Path,
+    source: Source,
+    times: np.ndarray,
+    names: Sequence[str],
+    values: ArrayLike,
+    labels: np.ndarray | None = None,
+) -> None:
+    """A CSV file with any labels first, then the time, the values, and any dates last."""
+    titles, columns = list(names), list(np.asarray(values).T)
+
+    def insert(place: int, title: str, column: np.ndarray) -> None:
+        while title in titles:
+            title += "_"
+        titles.insert(place, title)
+        columns.insert(place, column)
+
+    insert(0, source.time_name, times)
+    if labels is not None:
+        insert(0, "series", labels)
+    if source.is_dated:
+        insert(len(titles), "calendar_date", source.dates(times))
+    write_csv(path, titles, columns)
+
+
+def save_fit(fit: Fit, folder: Path) -> None:
+    with contextlib.suppress(TypeError):  # a parameter that is a Python function cannot be stored
+        fit.save(folder / "fit.npz")
+
+
+def checks_summary(checks: Checks) -> dict:
+    return {name: getattr(checks, name) for name in ("mean_nis", "nis_bounds", "consistent", "whiteness", "white")}
+
+
+def fit_summary(fit: Fit) -> dict:
+    names = (
+        "converged log_likelihood message aic bic degrees_of_freedom horizon iterations unidentified at_bound varies "
+        "starts starts_agreeing"
     )
-    for name, frame in frames.items():
-        write_series(folder / name, table.time_name, table.times, list(frame), frame.to_numpy())
-    if fit:
-        with contextlib.suppress(TypeError):  # a parameter that is a Python function cannot be stored
-            fit.save(folder / "fit.npz")
-    (folder / "report.html").write_text(_page(outcome), encoding="utf-8")
-    content = _summary(outcome) | {"files": sorted(file.name for file in folder.iterdir())}
-    (folder / "summary.json").write_text(
-        json.dumps(_plain(content), indent=2, allow_nan=False) + "\n", encoding="utf-8"
-    )
+    content = {name: getattr(fit, name) for name in names.split()}
+    jumps = {name: [jump._asdict() for jump in found] for name, found in fit.jumps.items()}
+    checks = fit.checks and checks_summary(fit.checks)
+    return content | {"checks": checks, "jumps": jumps, "parameters": summary.by_name(summary.lines(fit))}
 
 
-def write_series(path: Path, time_name: str, times: np.ndarray, names: Sequence[str], values: Any) -> None:
-    """A CSV file with time first."""
-    while time_name in names:
-        time_name += "_"
-    write_csv(path, [time_name, *names], [times, *np.asarray(values).T])
+def write_summary(folder: Path, run: Run, verdict: Verdict, content: dict) -> None:
+    """Last, since it lists the other files."""
+    files = sorted(file.name for file in folder.iterdir())
+    head = {"format_version": FORMAT_VERSION, "title": run.title, "verdict": verdict.summary()}
+    text = json.dumps(_plain(head | content | {"run": run.summary(), "files": files}), indent=2, allow_nan=False)
+    (folder / "summary.json").write_text(text + "\n", encoding="utf-8")
 
 
-def sentences(outcome: Outcome) -> list[str]:
-    """What the report says in words."""
-    plain = [f"The log-likelihood is {float(outcome.states.log_likelihood):.2f}.", str(outcome.checks)]
-    return [*(summary.sentences(outcome.fit) if outcome.fit else plain), *outcome.notes]
-
-
-def _page(outcome: Outcome) -> str:
-    import jinja2
-
-    source = resources.files("jaxkf.report").joinpath("page.html").read_text(encoding="utf-8")
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")  # the page's own text still shows such names
-        images = [(plot, base64.b64encode(plot.png).decode()) for plot in plots(outcome)]
-    return jinja2.Template(source, autoescape=True, trim_blocks=True).render(
-        title=outcome.title,
-        times=len(outcome.table.times),
-        names=outcome.table.names,
-        fit=outcome.fit,
-        sentences=sentences(outcome),
-        cells=outcome.fit and summary.cells(outcome.fit),
-        totals=outcome.fit and summary.totals(outcome.fit),
-        plots=images,
-    )
-
-
-def _summary(outcome: Outcome) -> dict:
-    fit, checks = outcome.fit, outcome.checks
-    content = {
-        "format_version": FORMAT_VERSION,
-        "title": outcome.title,
-        "converged": fit.converged if fit else True,
-        "log_likelihood": fit.log_likelihood if fit else float(outcome.states.log_likelihood),
-        "channels": outcome.table.names,
-        "checks": {
-            name: getattr(checks, name) for name in ("mean_nis", "nis_bounds", "consistent", "whiteness", "white")
-        },
-        "sentences": sentences(outcome),
-    }
-    if fit:
-        names = (
-            "message aic bic degrees_of_freedom horizon iterations unidentified at_bound varies starts starts_agreeing"
-        )
-        content |= {name: getattr(fit, name) for name in names.split()}
-        content["parameters"] = {line.name: dict(list(line._asdict().items())[1:]) for line in summary.lines(fit)}
-    return content
-
-
-def _plain(value: Any) -> Any:
+def _plain(value: object) -> object:
     """JSON has no infinity and no NaN, so those become null."""
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()

@@ -1,31 +1,25 @@
-"""Everything that a report shows, computed once."""
+"""All that the report on one series shows, computed once."""
 
 import dataclasses
 import warnings
-from typing import Any
+from collections.abc import Iterator, Sequence
 
-import jax
 import numpy as np
-from jax import Array
 
 from jaxkf.diagnostics.consistency import Checks, check
-from jaxkf.filters.ekf import EKF
-from jaxkf.filters.method import Method
-from jaxkf.fitting.result import Fit
-from jaxkf.fitting.uncertainty.propagation import widened
-from jaxkf.inference import driver, verbs
-from jaxkf.inference.problem import Place, Problem
-from jaxkf.inference.results import Estimate, Moments
-from jaxkf.inference.rows import Rows
-from jaxkf.inference.simulation import simulate
-from jaxkf.model.pieces import Gaussian, Model
-from jaxkf.numerics import linalg
-from jaxkf.tables import Table
+from jaxkf.filters.gaussian import GaussianFilter
+from jaxkf.fitting import summary
+from jaxkf.fitting.holdout import HeldOut
+from jaxkf.inference.results import labels
+from jaxkf.report import concerns
+from jaxkf.report.course import Analysis, Courses, courses_of
+from jaxkf.report.source import Source
+from jaxkf.report.verdict import Concern, Severity, Verdict
 
 
 @dataclasses.dataclass(frozen=True)
 class Truth:
-    """What a simulated table was made from."""
+    """What a simulated series was made from."""
 
     params: dict
     states: np.ndarray
@@ -33,65 +27,65 @@ class Truth:
 
 @dataclasses.dataclass(frozen=True)
 class Outcome:
-    """One analysis of one table."""
-
-    title: str
-    table: Table
-    states: Estimate
-    smoothed: bool
-    signal: Moments  # the measurements without their noise
-    free_run: np.ndarray  # (T, m)
+    source: Source
+    analysis: Analysis
+    courses: Courses
     checks: Checks
+    held_out: HeldOut | None
     notes: tuple[str, ...]
-    fit: Fit | None = None
+    cautions: tuple[Concern, ...] = ()  # beyond what the checks here find
+    measures: Sequence[summary.Line] = ()  # derived from the parameters
     truth: Truth | None = None
 
+    @property
+    def state_names(self) -> list[str]:
+        states = self.courses.at_rows.states
+        return labels(states.names, states.mean.shape[1])
 
-def analyse(
-    title: str,
-    model: Model,
-    params: dict,
-    table: Table,
-    *,
-    inputs: Any = None,
-    method: Method = EKF(),
-    key: Any = None,
-    smoothed: bool = True,
-    fit: Fit | None = None,
-) -> Outcome:
-    """Estimate the states, and run the model freely from the first of them. A fit's uncertainty goes into the bands."""
-    series = {"times": table.times, "inputs": inputs}
-    estimate = verbs.smooth if smoothed else verbs.filter
+    @property
+    def measured(self) -> list[list[str]]:
+        """The states that each channel depends on."""
+        return [[self.state_names[i] for i in np.flatnonzero(row)] for row in self.courses.at_rows.signal.reads]
+
+    @property
+    def reading(self) -> list[str]:
+        return self.source.sentences(len(self.analysis.data.ys), 1, self.measured)
+
+    @property
+    def sentences(self) -> list[str]:
+        if fit := self.analysis.fit:
+            dated = dataclasses.replace(fit, _calendar=self.source.calendar)
+            return [*summary.sentences(dated), *self.notes, *map(str, filter(None, [self.held_out]))]
+        log_likelihood = float(self.courses.at_rows.states.log_likelihood)
+        return [f"The log-likelihood is {log_likelihood:.2f}.", str(self.checks), *self.notes]
+
+    @property
+    def verdict(self) -> Verdict:
+        return Verdict.of(self._concerns())
+
+    def _concerns(self) -> Iterator[Concern]:
+        fit, ys, course = self.analysis.fit, self.analysis.data.ys, self.courses.at_rows
+        yield from concerns.of_channels(self.source.names, self.measured, self.state_names)
+        yield from self.cautions
+        yield from concerns.of_free_run(course, ys, self.source.names)
+        yield from concerns.of_signs(course, ys)
+        yield from concerns.of_fit(fit) if fit else concerns.of_checks(self.checks)
+        yield from concerns.of_forecasts(self.held_out) if self.held_out else ()
+
+
+def analyse(analysis: Analysis, source: Source, hold_out: bool = True) -> Outcome:
+    fit, data, notes, held_out = analysis.fit, analysis.data, [], None
     with warnings.catch_warnings(record=True, action="always", category=RuntimeWarning) as caught:
-        if fit:
-            states, added = fit._smoothed()
-        else:
-            states = estimate(model, params, table.values, **series, method=method, key=key)
-        if not states.status:
-            raise ValueError(f"The filter failed. {states.status.message}")
-        notes = [str(warning.message) for warning in caught if warning.category is RuntimeWarning]
-        free = simulate(
-            dataclasses.replace(model, initial=Gaussian(states.mean[0], 0.0), start=None),
-            params,
-            None,
-            **series,
-            noise=False,
-        )
-    if not free.status:
-        notes.append(f"The free run stops early. {free.status.message}")
-    checks = fit.checks if fit and fit.checks else check(model, params, table.values, **series, method=method, key=key)
-    signal = _signal(*verbs.prepare(model, params, table.values, table.times, inputs, EKF(), None), states)
-    if fit:
-        states, signal = widened(states, added.states), widened(signal, added.signal)
-    free_run = np.where(np.isfinite(free.observations), free.observations, np.nan)
-    return Outcome(title, table, states, smoothed, signal, free_run, checks, tuple(notes), fit)
-
-
-@verbs.compiled
-def _signal(problem: Problem, rows: Rows, states: Estimate) -> Moments:
-    def at(place: Place, y: Array, mean: Array, cov: Array) -> Moments:
-        linear = problem.row(place, place, y).observation.linearize(mean, linalg.diagonal(cov))
-        return Moments(linear.mean, linalg.congruence(linear.jacobian, cov))
-
-    spread = states.variance if states.cov is None else states.cov
-    return jax.vmap(at)(driver.places_of(rows), rows.ys, states.mean, spread)
+        courses = courses_of(analysis)
+    # The verdict has its own words for a free run that fails.
+    said = [str(each.message) for each in caught if each.category is RuntimeWarning]
+    said = [] if np.isnan(courses.fine.free_run).any() else list(dict.fromkeys(said))
+    series = {"times": data.times, "inputs": data.inputs, "method": analysis.method, "key": analysis.key}
+    checks = fit.checks if fit and fit.checks else check(analysis.model, analysis.params, data.ys, **series)  # type: ignore[arg-type]
+    if hold_out and fit and fit.converged and isinstance(analysis.method, GaussianFilter):
+        try:
+            held_out = fit.held_out()
+        except ValueError as error:
+            notes.append(f"Forecasts of held-out rows could not be checked. {error}")
+    cautions = tuple(Concern(Severity.CAUTION, each) for each in said)
+    return Outcome(source, analysis, courses, checks, held_out, tuple(notes), cautions)

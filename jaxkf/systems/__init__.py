@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 from jaxkf.systems.cubic_sensor import cubic_sensor
 from jaxkf.systems.ecg import ecg
+from jaxkf.systems.growth import growth, growth_for
 from jaxkf.systems.henon import henon
 from jaxkf.systems.lorenz import lorenz
 from jaxkf.systems.repressilator import repressilator
@@ -11,10 +12,11 @@ from jaxkf.systems.repressilator_start import repressilator_for
 
 BUILT_IN: dict[str, Callable] = {
     "repressilator": repressilator,
+    "growth": growth,
     "cubic_sensor": cubic_sensor,
     "ecg": ecg,
     "henon": henon,
     "lorenz": lorenz,
 }
 
-__all__ = ["cubic_sensor", "ecg", "henon", "lorenz", "repressilator", "repressilator_for"]
+__all__ = ["cubic_sensor", "ecg", "growth", "growth_for", "henon", "lorenz", "repressilator", "repressilator_for"]

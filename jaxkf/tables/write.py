@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from jaxkf.tables.cells import is_moment
 from jaxkf.tables.escaping import escape
 
 _ROWS_AT_ONCE = 50_000
@@ -22,7 +23,7 @@ def write_csv(path: str | os.PathLike[str], names: Sequence[str], columns: Seque
     Args:
         path: The file to create or replace.
         names: One distinct name for each column.
-        columns: Arrays of shape (T,), of numbers or of strings. Strings are guarded like names.
+        columns: Arrays of shape (T,), of numbers or of strings. Strings other than dates are guarded like names.
 
     >>> import pathlib, tempfile
     >>> with tempfile.TemporaryDirectory() as folder:
@@ -58,7 +59,7 @@ def _text(text: str) -> str:
 
 def _cells(array: NDArray[Any]) -> list[Any]:
     if array.dtype.kind == "U":
-        return [_text(text) for text in array.tolist()]
+        return [text if is_moment(text) and text[0].isdigit() else _text(text) for text in array.tolist()]
     if array.dtype.kind == "b":
         array = array.astype(int)
     return ["" if value != value else value for value in array.tolist()]

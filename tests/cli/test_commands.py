@@ -9,8 +9,8 @@ from typer.testing import CliRunner
 
 import jaxkf
 from jaxkf.cli import app
-from jaxkf.cli.cache import prune
 from jaxkf.cli.models import load_model
+from jaxkf.cli.process import prune
 
 MODEL_FILE = """import jaxkf
 model = jaxkf.Model(
@@ -72,7 +72,7 @@ def test_filter_replaces_a_result_only_with_a_complete_one(monkeypatch):
     assert jaxkf.read_table("out/states.csv").values[0] == pytest.approx([5 - 4 / 1.1, (0.1 / 1.1) ** 0.5])
     Path("out/notes.txt").write_text("mine")
     before = {file: file.read_bytes() for file in Path("out").iterdir()}
-    monkeypatch.setattr("jaxkf.report.files.plots", lambda outcome: 1 / 0)
+    monkeypatch.setattr("jaxkf.report.single.plots", lambda outcome: 1 / 0)
     assert run("filter", "ar.py:model", "data.csv", "--set", "a=0.1", "--out", "out").exit_code == 1
     assert {file: file.read_bytes() for file in Path("out").iterdir()} == before
 

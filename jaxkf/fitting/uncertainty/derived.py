@@ -35,6 +35,13 @@ def sample(estimates: Estimates, params_at: ParamsAt, key: jax.Array, count: int
     return list(draws(estimates, params_at, lambda k: rng.normal(size=(k, estimates.randomness)), count))
 
 
+def side_by_side(estimates: Estimates, series: int, count: int) -> dict:
+    """One series' estimated parameters, each a number or a curve of one, with evenly spread draws on a last axis."""
+    with np.errstate(all="ignore"):
+        vectors = estimates.draw(_even(estimates.randomness)(count).T)
+        return estimates.parameters.of_series(series).values(vectors, np.dtype(float))
+
+
 def interval(
     estimates: Estimates, params_at: ParamsAt, fn: Callable[[dict], ArrayLike], level: float
 ) -> tuple[np.ndarray, np.ndarray]:

@@ -4,7 +4,6 @@ To the covariance given the parameters is added G C G', where G is how the mean 
 covariance. That is exact where the model is linear in the states and in what is estimated.
 """
 
-import dataclasses
 from collections.abc import Callable, Hashable, Iterator
 from functools import partial
 from typing import NamedTuple, TypeVar
@@ -14,6 +13,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jaxkf.filters.ekf import EKF
+from jaxkf.fitting.between import with_rows_at
 from jaxkf.fitting.data import Data, Inputs, form_of, like, number_of
 from jaxkf.fitting.objectives.objective import failure
 from jaxkf.fitting.parameters import Parameters
@@ -28,7 +28,6 @@ from jaxkf.inference.labels import aligned, with_columns
 from jaxkf.inference.results import Estimate, Moments
 from jaxkf.inference.rows import as_inputs
 from jaxkf.model.calendar import labelled
-from jaxkf.model.pieces import ODE
 from jaxkf.model.validation import as_floats
 
 Result = TypeVar("Result", bound=Moments)
@@ -54,11 +53,13 @@ def smooth(
 ) -> tuple[Estimate, Added]:
     """The smoothed states given the parameters, and what their uncertainty adds."""
     number, data = one_series(problem, series)
-    measured_at = data.times
-    data, wanted = (data, np.arange(len(data.ys))) if times is None else _with_times(problem, data, times)
-    if problem.model.events and len(added_times := np.setdiff1d(data.times, measured_at)):
-        events = tuple(event._replace(_idle=added_times) for event in problem.model.events)
-        problem = problem.changed(model=problem.model._replace(events=events))
+    wanted = np.arange(len(data.ys))
+    if times is not None:
+        times = np.atleast_1d(np.asarray(as_floats(times, "times"), float))
+        if times.ndim != 1 or not times.size or not (np.isfinite(times) & (times >= data.times[0])).all():
+            raise ValueError(f"times must be a vector of finite times, none before the first row's, {data.times[0]:g}.")
+        model, data = with_rows_at(problem.model, data, times)
+        problem, wanted = problem.changed(model=model), np.searchsorted(data.times, times, side="right") - 1
     smoother = partial(verbs.smooth, times=data.times, inputs=data.inputs, method=problem.method, key=problem.key)
     states = smoother(problem.model, _params(problem, estimates, number), data.ys)
     added = _added(problem, estimates, number, data, LinearFilter.smoothed)
@@ -98,24 +99,6 @@ def widened(moments: Result, added: np.ndarray) -> Result:
 
 def _params(problem: FitProblem, estimates: Estimates, series: int) -> object:
     return problem.params_with(estimates.parameters.of_series(series).values(estimates.vector, np.dtype(float)))
-
-
-def _with_times(problem: FitProblem, data: Data, times: ArrayLike) -> tuple[Data, np.ndarray]:
-    """The data with an empty row at each new time, under the input of the row before; and the rows of the times."""
-    times = np.atleast_1d(np.asarray(as_floats(times, "times"), float))
-    if times.ndim != 1 or not times.size or not (np.isfinite(times) & (times >= data.times[0])).all():
-        raise ValueError(f"times must be a vector of finite times, none before the first row's, {data.times[0]:g}.")
-    new = np.setdiff1d(times, data.times)
-    if len(new) and not isinstance(problem.model.dynamics, ODE):
-        raise ValueError(
-            f"A Map has states only at its rows, and none is at time {new[0]:g}. For later ones, forecast."
-        )
-    places = np.searchsorted(data.times, new)
-    source = np.insert(np.arange(len(data.ys)), places, places - 1)
-    joined = dataclasses.replace(
-        data.take(source), ys=np.insert(data.ys, places, np.nan, 0), times=np.insert(data.times, places, new)
-    )
-    return joined, np.searchsorted(joined.times, times, side="right") - 1
 
 
 def _all_inputs(past: Data, inputs: Inputs, future: np.ndarray) -> Inputs:

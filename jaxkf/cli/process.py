@@ -1,4 +1,4 @@
-"""Keep compiled code between runs of the command, within a size limit."""
+"""Settings for a process that the command owns: float64, and compiled code kept between runs."""
 
 import contextlib
 import os
@@ -9,7 +9,12 @@ import jax
 MOST_BYTES = 256 * 2**20
 
 
-def keep_compiled_code() -> None:
+def set_up_process() -> None:
+    jax.config.update("jax_enable_x64", True)
+    _keep_compiled_code()
+
+
+def _keep_compiled_code() -> None:
     """Unless the user has chosen a cache of their own. Without one, runs are only slower."""
     if "JAX_COMPILATION_CACHE_DIR" in os.environ:
         return

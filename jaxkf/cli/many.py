@@ -1,0 +1,99 @@
+"""Fitting many series, one by one or together."""
+
+import dataclasses
+from typing import NamedTuple
+
+from jaxkf.cli import workers
+from jaxkf.cli.datafile import Dataset
+from jaxkf.cli.errors import describe
+from jaxkf.cli.recipes import Recipe
+from jaxkf.cli.request import Request
+from jaxkf.fitting.fit import INTERRUPTED
+from jaxkf.fitting.result import Fit
+from jaxkf.report.member import Member, Status, members_of
+from jaxkf.report.overview import Overview
+from jaxkf.report.page import settings_of
+from jaxkf.report.verdict import with_flags
+from jaxkf.tables.contents import Recording
+
+
+class Many(NamedTuple):
+    overview: Overview
+    settings: dict[str, str]
+
+
+def fit_many(request: Request, recipe: Recipe, dataset: Dataset, cores: int | None) -> Many:
+    is_joint, members = request.is_joint(recipe), {}
+    for label, recording in dataset.series.items():
+        if skipped := recipe.skips(label, recording.table, is_alone=not is_joint):
+            members[label] = _without_result(label, recording, *skipped)
+    wanted = {label: recording for label, recording in dataset.series.items() if label not in members}
+    fit, notes, settings = None, recipe.notes, {}
+    if wanted and is_joint:
+        fit, said = request.fit(recipe, wanted)
+        found, notes = _members(recipe, fit, wanted), [*said, *notes]
+        settings = settings_of(fit._refittable().problem.params)
+    elif wanted:
+        found, settings = _one_by_one(_OneFit(request, recipe), wanted, cores)
+    members |= found if wanted else {}
+    ordered = [members[label] for label in dataset.series]
+    return Many(Overview(dataset.source, ordered, fit, notes, recipe.cautions), settings)
+
+
+@dataclasses.dataclass(frozen=True)
+class _OneFit:
+    """The job that is done for each series, here or in a worker."""
+
+    request: Request
+    recipe: Recipe
+
+    def __call__(self, label: str, recording: Recording) -> Member:
+        try:
+            return self.or_raise(label, recording)
+        except Exception as error:
+            return _without_result(
+                label, recording, Status.FAILED, describe(error, self.recipe.spec.rpartition(":")[0])
+            )
+
+    def or_raise(self, label: str, recording: Recording) -> Member:
+        fit = self.request.fit(self.recipe, {label: recording}, progress=False).fit
+        if INTERRUPTED in fit.message:
+            raise KeyboardInterrupt
+        return _members(self.recipe, fit, {label: recording})[label]
+
+
+def _one_by_one(
+    job: _OneFit, series: dict[str, Recording], cores: int | None
+) -> tuple[dict[str, Member], dict[str, str]]:
+    settings = _settings(job, series)
+    done = workers.run_all(job, series, cores)
+    if len(done) == len(series) and all(member.status is Status.FAILED for member in done.values()):
+        job.or_raise(*next(iter(series.items())))  # the fault is not one series' own, so it is the command's error
+    left = lambda label: _without_result(label, series[label], Status.NOT_FITTED, "The run was interrupted.")
+    return {label: done.get(label) or left(label) for label in series}, settings
+
+
+def _settings(job: _OneFit, series: dict[str, Recording]) -> dict[str, str]:
+    """Those of the first series that can be set up. If none can, that is reported before any work is done."""
+    errors = []
+    for label, recording in series.items():
+        try:
+            params = job.request.set_up(job.recipe, {label: recording}).params
+            return {"(as set up for)": label, **settings_of(params)}
+        except ValueError as error:
+            errors.append(error)
+    raise errors[0]
+
+
+def _members(recipe: Recipe, fit: Fit, series: dict[str, Recording]) -> dict[str, Member]:
+    members = {}
+    for i, member in enumerate(members_of(fit, list(series))):
+        measures = recipe.measures(fit, i, series[member.label].table) if fit.converged else []
+        members[member.label] = dataclasses.replace(
+            member, lines=[*measures, *member.lines], message=with_flags(member.message)
+        )
+    return members
+
+
+def _without_result(label: str, recording: Recording, status: Status, why: str) -> Member:
+    return Member(label, recording.table.times, recording.table.values, status, why)

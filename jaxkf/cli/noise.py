@@ -1,0 +1,79 @@
+"""--noise, --below and --above: another family of noise for the model's measurements."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxkf import noise
+from jaxkf.filters.ekf import EKF
+from jaxkf.fitting.data import Series, join
+from jaxkf.fitting.effort import Effort
+from jaxkf.fitting.problem import FitProblem
+from jaxkf.fitting.terms.constant import Free
+from jaxkf.fitting.terms.term import Unknown
+from jaxkf.model.pieces import Model, Observation
+from jaxkf.noise.family import Noise
+from jaxkf.systems.readings import noise_level
+
+FAMILIES = "normal, lognormal, student-t[:DF], poisson or negative-binomial"
+_USUAL_FREEDOM = 4.0
+
+
+class Family(NamedTuple):
+    noise: Noise
+    starts: dict[str, float | np.ndarray]  # of its parameters, which are positive
+
+
+def _levels(ys: np.ndarray) -> float | np.ndarray:
+    levels = np.array([noise_level(column[np.isfinite(column)]) for column in ys.T])
+    levels = np.where(levels > 0, levels, levels.max() or 1)
+    return float(levels[0]) if len(levels) == 1 else levels
+
+
+def _logarithms(ys: np.ndarray) -> np.ndarray:
+    return np.log(np.where(ys > 0, ys, np.nan))
+
+
+def _student(ys: np.ndarray, df: float = _USUAL_FREEDOM) -> Family:
+    return Family(noise.StudentT("noise_sd", df), {"noise_sd": _levels(ys)})
+
+
+_FAMILIES: dict[str, Callable[..., Family]] = {
+    "normal": lambda ys: Family(noise.Normal("noise_sd"), {"noise_sd": _levels(ys)}),
+    "lognormal": lambda ys: Family(noise.LogNormal("noise_sd"), {"noise_sd": _levels(_logarithms(ys))}),
+    "studentt": _student,
+    "poisson": lambda ys: Family(noise.Poisson(), {}),
+    "negativebinomial": lambda ys: Family(noise.NegativeBinomial("noise_size"), {"noise_size": 10.0}),
+}
+
+
+def load_family(spec: str, ys: np.ndarray) -> Family:
+    name, *arguments = spec.lower().replace("-", "").replace("_", "").split(":")
+    try:
+        return _FAMILIES[name](ys, *map(float, arguments))
+    except (KeyError, TypeError, ValueError):
+        raise ValueError(f"--noise must be {FAMILIES}, not {spec!r}.") from None
+
+
+def with_noise(model: Model, family: Family | None, below: float | None, above: float | None) -> Model:
+    chosen = family.noise if family else model.observation.noise
+    if below is not None or above is not None:
+        if chosen is None:
+            raise ValueError("--below and --above need a family of noise. Add --noise normal, or another.")
+        chosen = noise.Censored(chosen, below=below, above=above)
+    elif family is None:
+        return model
+    return dataclasses.replace(model, observation=Observation(model.observation.fn, noise=chosen))
+
+
+def as_unknowns(family: Family) -> dict[str, Free]:
+    return {name: Free(start, lower=0) for name, start in family.starts.items()}
+
+
+def without_unread(model: Model, params: dict, series: Series) -> dict:
+    """The parameters without the unknowns that only the model's own noise had read."""
+    problem = FitProblem(model, params, join([series], params), EKF(), None, 1, None, Effort(model))
+    read = problem.roles.means | problem.roles.noise
+    return {name: value for name, value in params.items() if name in read or not isinstance(value, Unknown)}

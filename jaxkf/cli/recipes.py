@@ -1,0 +1,161 @@
+"""How a model is set up for the data at hand. Built-in models take their starting values from the data."""
+
+import dataclasses
+from collections.abc import Sequence
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxkf.cli.datafile import Dataset
+from jaxkf.cli.models import load_model
+from jaxkf.fitting.result import Fit
+from jaxkf.fitting.summary import Line
+from jaxkf.model.pieces import Model
+from jaxkf.report.member import Status
+from jaxkf.report.verdict import Concern, Severity
+from jaxkf.systems import growth_for, repressilator_for
+from jaxkf.systems.plate import Blank, blank_of, flat_wells, growth_measures
+from jaxkf.systems.readings import noise_level, steadied
+from jaxkf.tables import Table
+from jaxkf.tables.contents import Recording
+from jaxkf.tables.errors import listed
+
+
+class Start(NamedTuple):
+    model: Model
+    params: dict
+    horizon: int = 1
+    timescale: float | None = None  # for curves that the flags do not limit
+    notes: tuple[str, ...] = ()
+
+
+class Skipped(NamedTuple):
+    status: Status
+    why: str
+
+
+@dataclasses.dataclass(frozen=True)
+class Recipe:
+    """For a model that is used as it comes. It is sent to worker processes, which load the model themselves."""
+
+    spec: str
+
+    @cached_property
+    def loaded(self) -> tuple[Model, dict]:
+        return load_model(self.spec)
+
+    def __getstate__(self) -> dict:
+        return {name: value for name, value in vars(self).items() if name != "loaded"}
+
+    def having_seen(self, dataset: Dataset, fixed: dict) -> "Recipe":
+        """With what the whole file tells about each of its series."""
+        return self
+
+    def skips(self, label: str, table: Table, is_alone: bool) -> Skipped | None:
+        """Why this one of many series is not to be fitted. `is_alone` says that no others would help to fit it."""
+        measured = [column[~np.isnan(column)] for column in table.values.T]
+        if not any(map(len, measured)):
+            return Skipped(Status.EMPTY, "It holds no measurement.")
+        if is_alone and all(len(np.unique(column)) < 2 for column in measured):
+            return Skipped(Status.BLANK, "Its measurements never change.")
+        return None
+
+    def start(self, tables: Sequence[Table], fixed: dict) -> Start:
+        """For these series together. `fixed` holds the values that are set and not estimated."""
+        return Start(*self.loaded)
+
+    def measures(self, fit: Fit, series: int, table: Table) -> list[Line]:
+        """What users of this model want to know beyond its parameters."""
+        return []
+
+    @property
+    def notes(self) -> list[str]:
+        return []
+
+    @property
+    def cautions(self) -> list[Concern]:
+        return []
+
+
+class _Repressilator(Recipe):
+    def start(self, tables: Sequence[Table], fixed: dict) -> Start:
+        table = max(tables, key=lambda table: len(table.times))
+        model, params, horizon, period = repressilator_for(table.values, table.times, fixed=fixed)
+        pairs = zip(table.names, params["reporters"], strict=False)
+        proteins = ", ".join(f"{name} is p{gene + 1}" for name, gene in pairs)
+        note = f"The data's period is about {period:.4g}. In the ring, p1 represses p2 and p2 represses p3; {proteins}."
+        # Faster curves would make the oscillation that the model should explain.
+        return Start(model, params, horizon, period, (note,))
+
+
+@dataclasses.dataclass(frozen=True)
+class _Growth(Recipe):
+    flat: frozenset[str] = frozenset()
+    blank: Blank | None = None
+
+    def having_seen(self, dataset: Dataset, fixed: dict) -> Recipe:
+        if (count := len(dataset.source.names)) > 1:
+            raise ValueError(
+                f"growth takes one column of readings, but there are {count}: {listed(list(dataset.source.names))}. "
+                "Add --each to fit each of them, or choose one with --observe."
+            )
+        wells = _readings(dataset.neighbours())
+        flat = flat_wells(wells)
+        blank = Blank(fixed["blank"], 0.0, ()) if "blank" in fixed else blank_of(wells, flat)
+        return _Growth(self.spec, frozenset(flat), blank)
+
+    def skips(self, label: str, table: Table, is_alone: bool) -> Skipped | None:
+        if label in self.flat:
+            return Skipped(Status.BLANK, f"It shows no growth, and stays near {np.nanmedian(table.values):.3g}.")
+        return super().skips(label, table, is_alone)
+
+    def start(self, tables: Sequence[Table], fixed: dict) -> Start:
+        table = max(tables, key=lambda table: np.isfinite(table.values).sum())
+        blank = self.blank.level if self.blank else 0.0
+        # A well that reads lower than the blanks has a lower blank of its own.
+        lowest = min(_floor(each.values) for each in tables)
+        model, params = growth_for(table.values, table.times, blank=fixed.get("blank", min(blank, lowest)))
+        if len(tables) > 1:
+            params |= {name: dataclasses.replace(params[name], per_series=True) for name in ("rate", "initial")}
+        return Start(model, params)
+
+    def measures(self, fit: Fit, series: int, table: Table) -> list[Line]:
+        readings = table.values[np.isfinite(table.values)]
+        own = fit.params_of(series)
+        has_own_noise = "noise_relative" in own and "noise_sd" in own
+        noise = (
+            np.hypot(own["noise_sd"], own["noise_relative"] * own["blank"]) if has_own_noise else noise_level(readings)
+        )
+        return growth_measures(fit, series, table.times, float(noise), self.blank.spread if self.blank else 0.0)
+
+    @property
+    def notes(self) -> list[str]:
+        if not (self.blank and self.blank.wells):
+            return []
+        level, spread, wells = self.blank
+        count = "1 flat well" if len(wells) == 1 else f"{len(wells)} flat wells"
+        return [
+            f"The blank is {level:.4g} (sd {spread:.2g}), from {count}: "
+            f"{listed(list(wells))}. If they hold more than medium, give the blank with --set blank=VALUE."
+        ]
+
+    @property
+    def cautions(self) -> list[Concern]:
+        problem = "No well is flat, so the blank is taken as 0. Rates are too low if the medium itself reads higher."
+        advice = "Give the blank with --set blank=VALUE, or --set blank=0 if it is already subtracted."
+        return [] if self.blank else [Concern(Severity.CAUTION, problem, advice)]
+
+
+def _readings(series: dict[str, Recording]) -> dict[str, np.ndarray]:
+    return {label: recording.table.values[:, 0] for label, recording in series.items()}
+
+
+def _floor(values: np.ndarray) -> float:
+    """The highest blank that the lowest readings allow."""
+    readings = values[np.isfinite(values)]
+    return float(steadied(readings).min() + 2 * noise_level(readings)) if len(readings) else np.inf
+
+
+def recipe_for(spec: str) -> Recipe:
+    return {"repressilator": _Repressilator, "growth": _Growth}.get(spec, Recipe)(spec)

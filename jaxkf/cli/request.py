@@ -1,0 +1,128 @@
+"""The flags of `jaxkf fit` that say what to estimate and how, and the fit that they lead to."""
+
+import dataclasses
+import warnings
+from collections.abc import Mapping
+from typing import Annotated, NamedTuple
+
+import numpy as np
+from typer import Option
+from typer.models import OptionInfo
+
+import jaxkf
+from jaxkf.cli import models, noise, unknowns
+from jaxkf.cli.datafile import as_series
+from jaxkf.cli.noise import FAMILIES
+from jaxkf.cli.options import MethodName, Seed, Settings
+from jaxkf.cli.recipes import Recipe, Start
+from jaxkf.diagnostics.consistency import has_normal_errors
+from jaxkf.filters.gaussian import GaussianFilter
+from jaxkf.fitting.result import Fit
+from jaxkf.fitting.terms.term import Unknown
+from jaxkf.model.params import leaves_of
+from jaxkf.tables.contents import Recording
+
+Names = list[str] | None
+
+
+def _flag(panel: str, text: str, *names: str, metavar: str | None = None, least: int | None = None) -> OptionInfo:
+    return Option(*names, help=text.replace("[", r"\["), metavar=metavar, min=least, rich_help_panel=panel)
+
+
+def _estimate(text: str, metavar: str = "NAME") -> OptionInfo:
+    return _flag("What to estimate", text, metavar=metavar)
+
+
+class Fitted(NamedTuple):
+    fit: Fit
+    notes: tuple[str, ...]
+
+
+@dataclasses.dataclass(frozen=True)
+class Request:
+    settings: Settings = None
+    free: Annotated[Names, _estimate("Estimate this parameter as a constant.")] = None
+    vary: Annotated[Names, _estimate("Estimate this parameter as a curve.")] = None
+    jumps: Annotated[Names, _estimate("Estimate this parameter as a curve that may jump.")] = None
+    knots: Annotated[Names, _estimate("Limit every curve, or this one, to N even intervals.", "[NAME=]N")] = None
+    timescale: Annotated[Names, _estimate("Every curve, or this one, changes no faster than T.", "[NAME=]T")] = None
+    bounds: Annotated[Names, _estimate("Keep an estimate in a range. Either end may be left out.", "NAME=LOW:HIGH")] = (
+        None
+    )
+    prior: Annotated[Names, _estimate("A normal prior about the start, on the fitting scale.", "NAME=SD")] = None
+    noise: Annotated[str | None, _flag("Noise", f"In place of the model's: {FAMILIES}.", metavar="FAMILY")] = None
+    below: Annotated[float | None, _flag("Noise", "Values up to this limit say only that they are so low.")] = None
+    above: Annotated[float | None, _flag("Noise", "Values from this limit up say only that they are so high.")] = None
+    shared: Annotated[bool, _flag("Many series", "Fit them together, with shared parameters.", "--shared")] = False
+    per_series: Annotated[Names, _flag("Many series", "Together, but with this for each.", metavar="NAME")] = None
+    random: Annotated[Names, _flag("Many series", "Together, with this as a random effect.", metavar="NAME")] = None
+    horizon: Annotated[int | None, _flag("The search", "Fit forecasts up to this many rows ahead.", least=1)] = None
+    starts: Annotated[int, _flag("The search", "Search from this many starting points.", least=1)] = 1
+    max_iterations: Annotated[int | None, _flag("The search", "For each stage; by default 200.", least=1)] = None
+    optimizer: Annotated[str | None, _flag("The search", "One of optax's, as in adam:0.05.", metavar="NAME[:RATE]")] = (
+        None
+    )
+    method: MethodName = "ekf"
+    seed: Seed = 0
+
+    def values(self, recipe: Recipe) -> dict:
+        """Those of --set."""
+        known = recipe.loaded[1]
+        added = noise.load_family(self.noise, np.ones((1, 1))).starts if self.noise and known else {}
+        return models.parse_settings(self.settings or [], known | added)
+
+    def fixed(self, recipe: Recipe) -> dict:
+        estimated = [*self._curves, *(self.free or ()), *(self.random or ()), *(self.per_series or ())]
+        return {name: value for name, value in self.values(recipe).items() if name not in estimated}
+
+    def is_joint(self, recipe: Recipe) -> bool:
+        differ = any(unknown.per_series for unknown in leaves_of(recipe.loaded[1], Unknown).values())
+        return bool(self.shared or self.per_series or self.random or differ)
+
+    def set_up(self, recipe: Recipe, series: Mapping[str, Recording]) -> Start:
+        """The model and its unknowns for these series together."""
+        tables, values = [each.table for each in series.values()], self.values(recipe)
+        start = recipe.start(tables, self.fixed(recipe))
+        family = noise.load_family(self.noise, np.vstack([table.values for table in tables])) if self.noise else None
+        model, own = noise.with_noise(start.model, family, self.below, self.above), {}
+        if family:  # its parameters are estimated unless set, whatever is said of the model's
+            own = noise.as_unknowns(family)
+            own |= {name: value for name, value in values.items() if name in own}
+        named = [*(self.free or ()), *(name for name in self.per_series or () if name in values)]
+        is_own = lambda name: name in own and name not in (*named, *self._curves, *(self.random or ()))
+        params = unknowns.with_unknowns(start.params, values, named, self._curves, self.random or ())
+        params |= {name: value for name, value in own.items() if is_own(name)}
+        params = unknowns.with_traits(
+            params, self.per_series or (), self.jumps or (), self.bounds or (), self.prior or ()
+        )
+        params = unknowns.with_detail(params, self.knots or (), self.timescale or (), start.timescale)
+        if family and leaves_of(params, Unknown):
+            params = noise.without_unread(model, params, as_series(next(iter(series.values()))))
+        if not leaves_of(params, Unknown):
+            raise ValueError(
+                "There is nothing to estimate. Name a parameter with --free or --vary, and its start with --set."
+            )
+        fits_forecasts = isinstance(models.load_method(self.method), GaussianFilter) and not (self.random or self.jumps)
+        suggested = start.horizon if fits_forecasts and has_normal_errors(model) else 1
+        return start._replace(model=model, params=params, horizon=self.horizon or suggested)
+
+    def fit(self, recipe: Recipe, series: Mapping[str, Recording], progress: bool = True) -> Fitted:
+        start, data = self.set_up(recipe, series), {label: as_series(each) for label, each in series.items()}
+        search = {"horizon": start.horizon, "starts": self.starts, "max_iterations": self.max_iterations}
+        search |= {"optimizer": models.load_optimizer(self.optimizer), "progress": progress}
+        ys = data if len(data) > 1 else data.popitem()[1]
+        method = models.load_method(self.method)
+        return Fitted(quiet_fit(start.model, start.params, ys, method=method, key=self.seed, **search), start.notes)
+
+    @property
+    def _curves(self) -> list[str]:
+        return [*(self.vary or ()), *(self.jumps or ())]
+
+
+def quiet_fit(model: jaxkf.Model, params: dict, ys: object, **options: object) -> Fit:
+    """`fit`, whose warning the report replaces. A fit with nothing to show is an error."""
+    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+        result = jaxkf.fit(model, params, ys, **options)  # type: ignore[arg-type]
+    if result.checks is None:
+        raise ValueError(result.message)
+    return result

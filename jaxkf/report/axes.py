@@ -1,0 +1,155 @@
+"""One panel of a plot: its scale, its time axis, and bands that stay honest where they have no end."""
+
+import io
+from collections.abc import Callable
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from jaxkf.model.calendar import plottable
+from jaxkf.report.source import Source
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+ESTIMATE, TRUTH, FREE, DATA = "#1768ac", "#222222", "#d1620a", "#444444"
+_STYLE = {
+    "text.parse_math": False,
+    "text.usetex": False,
+    "font.size": 9,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.formatter.useoffset": False,
+    "axes.formatter.limits": (-4, 6),
+    "agg.path.chunksize": 10_000,
+}
+_DECADES_FOR_LOG = 2
+_ROOM = 1.0  # that a band may add at each end of the axis, in ranges of the lines
+_MOST_POINTS = 20_000
+
+
+class Panel(NamedTuple):
+    title: str
+    png: bytes
+    remark: str = ""
+
+
+class Band(NamedTuple):
+    centre: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
+
+
+def panel(title: str, draw: Callable[["Axes"], str | None], height: float = 2.3, fitted: bool = False) -> Panel:
+    """`draw` may return a remark. With `fitted`, the margins follow the labels, which takes longer."""
+    import matplotlib
+    from matplotlib.figure import Figure
+
+    with matplotlib.rc_context(_STYLE):  # type: ignore[arg-type]
+        figure = Figure(figsize=(4.6, height), layout="constrained" if fitted else None)
+        remark = draw(figure.add_subplot() if fitted else figure.add_axes((0.125, 0.19, 0.855, 0.73)))
+        figure.savefig(image := io.BytesIO(), format="png", dpi=160)
+    return Panel(title, image.getvalue(), remark or "")
+
+
+def short(name: str, most: int = 40) -> str:
+    name = " ".join(name.split())
+    return name if len(name) <= most else name[: most - 3] + "..."
+
+
+def suits_log(values: np.ndarray) -> bool:
+    """Whether they are positive, span decades, and would mostly be squeezed against zero on a linear axis."""
+    values = values[np.isfinite(values)]
+    if not len(values) or values.min() < 0 or not (positive := values[values > 0]).size:
+        return False
+    low, high = np.quantile(positive, 0.05), positive.max()
+    is_squeezed = np.quantile(values, 0.25) < high / 20
+    return bool(10**_DECADES_FOR_LOG * low < high < 1e12 * low and is_squeezed and len(positive) > 0.7 * len(values))
+
+
+class OverTime:
+    """Draws into one panel. The vertical range follows the lines and points, and a band widens it only so far."""
+
+    def __init__(self, ax: "Axes", source: Source) -> None:
+        self._ax, self._source = ax, source
+        self._shown: list[np.ndarray] = []
+        self._bands: list[tuple[np.ndarray, Band, float]] = []
+
+    def points(self, times: np.ndarray, values: np.ndarray) -> None:
+        size = float(np.clip(45 / np.sqrt(max(np.isfinite(values).sum(), 1)), 1, 6))
+        self._ax.plot(self._times(times), values, ".", color=DATA, markersize=size, markeredgewidth=0, zorder=3)
+        self._shown.append(values)
+
+    def line(self, times: np.ndarray, values: np.ndarray, color: str = ESTIMATE, style: str = "-") -> None:
+        self._ax.plot(self._times(times), values, style, color=color, linewidth=1.2, zorder=4)
+        self._shown.append(values)
+
+    def band(self, times: np.ndarray, band: Band, alpha: float = 0.3) -> None:
+        self._bands.append((times, band, alpha))
+
+    def estimate(self, times: np.ndarray, band: Band) -> None:
+        self.line(times, band.centre)
+        self.band(times, band)
+
+    def finish(self, log: bool = False) -> str:
+        """Set the axes, draw the bands within them, and say what a reader should know of the scale."""
+        shown = np.concatenate(self._shown)
+        # Counts of zero need a linear stretch at the foot of the axis.
+        floor = float(self._shown[0][self._shown[0] > 0].min()) if log else 0.0
+        has_zeros = log and (self._shown[0] == 0).any()
+        forward, back = (np.log, np.exp) if log else (np.asarray, np.asarray)
+        limited = lambda values: forward(np.maximum(values, floor / 3) if log else values)
+        ends = [limited(end) for _, band, _ in self._bands for end in band[1:]]
+        bottom, top = back(np.array(_limits(limited(shown), ends)))
+        if has_zeros:
+            self._ax.set_yscale("symlog", linthresh=floor, linscale=0.4)
+            bottom = -floor / 3
+        elif log:
+            self._ax.set_yscale("log")
+        if log:
+            self._ax.yaxis.set_major_formatter(lambda value, _: f"{value:g}")
+            self._ax.minorticks_off()
+        self._ax.set_ylim(bottom, top)
+        self._time_axis()
+        return " ".join(filter(None, ["Log scale." if log else "", self._draw_bands(bottom, top, log)]))
+
+    def _draw_bands(self, bottom: float, top: float, log: bool) -> str:
+        remark = ""
+        for times, (centre, low, high), alpha in self._bands:
+            is_known, every = np.isfinite(centre), slice(None, None, -(-len(times) // _MOST_POINTS))
+            low, high = np.where(np.isnan(low), -np.inf, low), np.where(np.isnan(high), np.inf, high)
+            if (is_known & (np.isinf(low) | np.isinf(high))).any():
+                remark = "The band has no end where it meets the edge."
+            elif not remark and (is_known & ((high > top) | ((low < bottom) & (not log)))).any():
+                remark = f"The band runs off the plot, and spans {np.nanmin(low):.3g} to {np.nanmax(high):.3g}."
+            ends = (np.clip(end, bottom, top)[every] for end in (low, high))
+            self._ax.fill_between(self._times(times[every]), *ends, is_known[every], color=ESTIMATE, alpha=alpha, lw=0)  # type: ignore[misc, arg-type]
+        return remark
+
+    def _times(self, times: np.ndarray) -> np.ndarray:
+        return plottable(times, self._source.calendar)
+
+    def _time_axis(self) -> None:
+        from matplotlib import dates, ticker
+
+        axis = self._ax.xaxis
+        if self._source.is_dated:
+            axis.set_major_locator(locator := dates.AutoDateLocator(minticks=3, maxticks=7))
+            axis.set_major_formatter(dates.ConciseDateFormatter(locator))
+        else:  # steps of 2.5 would give years such as 1902.5
+            axis.set_major_locator(ticker.MaxNLocator(7, steps=[1, 2, 5, 10], integer=True))
+        self._ax.set_xlabel(short(self._source.time_label), labelpad=2)
+
+
+def _limits(shown: np.ndarray, ends: list[np.ndarray]) -> tuple[float, float]:
+    """Bands are shown whole unless that would flatten the lines; their usual width is always shown."""
+    shown = shown[np.isfinite(shown)]
+    low, high = (float(shown.min()), float(shown.max())) if len(shown) else (0.0, 1.0)
+    with np.errstate(invalid="ignore"):
+        widths = [upper - lower for lower, upper in zip(ends[::2], ends[1::2], strict=True)]
+    usual = max((np.median(each[np.isfinite(each)]) for each in widths if np.isfinite(each).any()), default=0)
+    room = _ROOM * max(high - low, usual) or abs(high) / 2 or 1.0
+    reached = np.concatenate([[low, high], *(end[~np.isnan(end)] for end in ends)])
+    bottom, top = max(reached.min(), low - room), min(reached.max(), high + room)
+    margin = 0.05 * (top - bottom) or room
+    return bottom - margin, top + margin

@@ -1,0 +1,100 @@
+"""The states and the signal of one series, also between its rows."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from jaxkf.filters.ekf import EKF
+from jaxkf.filters.method import Method
+from jaxkf.fitting.between import with_rows_at
+from jaxkf.fitting.data import Data
+from jaxkf.fitting.result import Fit
+from jaxkf.fitting.uncertainty.propagation import widened
+from jaxkf.inference import verbs
+from jaxkf.inference.results import Estimate
+from jaxkf.inference.simulation import simulate
+from jaxkf.model.pieces import ODE, Gaussian, Model
+from jaxkf.report.signal import Signal, predictive_band, signal_of
+
+_POINTS = 500  # that make a line look smooth
+
+
+@dataclasses.dataclass(frozen=True)
+class Analysis:
+    """One series, and what explains it."""
+
+    model: Model
+    params: object
+    data: Data
+    method: Method
+    key: jax.Array | int | None
+    smoothed: bool = True
+    fit: Fit | None = None
+
+    @staticmethod
+    def of(fit: Fit) -> "Analysis":
+        problem = fit._refittable().problem
+        return Analysis(problem.model, fit.params_of(0), problem.data, problem.method, problem.key, fit=fit)
+
+
+class Course(NamedTuple):
+    times: np.ndarray
+    states: Estimate  # with a fit's uncertainty in its covariance
+    signal: Signal
+    free_states: np.ndarray  # (T, n): the model alone, from the first estimated state; NaN once it fails
+    free_run: np.ndarray  # (T, m)
+
+    def at(self, rows: np.ndarray) -> "Course":
+        take = lambda x: x if np.ndim(x) == 0 else np.asarray(x)[rows]
+        signal = self.signal._replace(**{name: take(getattr(self.signal, name)) for name in Signal._fields[:3]})
+        return Course(self.times[rows], jax.tree.map(take, self.states), signal, *map(take, self[3:]))
+
+
+class Courses(NamedTuple):
+    at_rows: Course
+    fine: Course  # for plots
+    predictive: tuple[np.ndarray, np.ndarray]  # at the fine times
+
+
+def times_between(model: Model, times: np.ndarray, count: int = _POINTS) -> np.ndarray:
+    """Even times that miss the rows' own; none if the rows are close enough, or the model has nothing between them."""
+    step = np.ptp(times) / count
+    if not isinstance(model.dynamics, ODE) or not np.diff(np.unique(times)).max(initial=0) > 2 * step:
+        return times[:0]
+    return times.min() + step * (np.arange(count) + 2**-0.5)
+
+
+def courses_of(analysis: Analysis) -> Courses:
+    times = analysis.data.times
+    between = times_between(analysis.model, times)
+    model, data = with_rows_at(analysis.model, analysis.data, between)
+    fine = _course(analysis, model, data, has_rows_between=len(between) > 0)
+    predictive = predictive_band(model, analysis.params, data, np.asarray(fine.states.mean), fine.signal)
+    if not len(between):
+        return Courses(fine, fine, predictive)
+    # Empty rows change nothing for the EKF. Other methods approximate anew at each row.
+    if type(analysis.method) is EKF and (np.diff(times) > 0).all():
+        return Courses(fine.at(np.searchsorted(data.times, times)), fine, predictive)
+    return Courses(_course(analysis, analysis.model, analysis.data, has_rows_between=False), fine, predictive)
+
+
+def _course(analysis: Analysis, model: Model, data: Data, has_rows_between: bool) -> Course:
+    series, added = {"times": data.times, "inputs": data.inputs}, None
+    if analysis.fit:
+        states, added = analysis.fit._smoothed(data.times if has_rows_between else None)
+    else:
+        estimate = verbs.smooth if analysis.smoothed else verbs.filter
+        states = estimate(model, analysis.params, data.ys, **series, method=analysis.method, key=analysis.key)
+    if not states.status:
+        raise ValueError(f"The filter failed. {states.status.message}")
+    spread = np.asarray(states.variance if states.cov is None else states.cov)
+    signal = signal_of(model, analysis.params, data, np.asarray(states.mean), spread)
+    from_first = dataclasses.replace(model, initial=Gaussian(states.mean[0], 0.0), start=None)
+    free = simulate(from_first, analysis.params, None, **series, noise=False)
+    if added is not None:
+        states = widened(states, added.states)
+        signal = signal._replace(variance=signal.variance + np.einsum("kii->ki", added.signal))
+    finite = lambda values: np.where(np.isfinite(values), values, np.nan)
+    return Course(data.times, states, signal, finite(free.states), finite(free.observations))

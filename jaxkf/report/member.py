@@ -1,0 +1,105 @@
+"""What the overview keeps of each of many series. It is plain data, so it can come back from a worker process."""
+
+import dataclasses
+import enum
+from collections.abc import Sequence
+
+import numpy as np
+
+from jaxkf.fitting import summary
+from jaxkf.fitting.between import with_rows_at
+from jaxkf.fitting.passes.setup import PLAIN
+from jaxkf.fitting.result import Fit
+from jaxkf.report import concerns
+from jaxkf.report.axes import Band
+from jaxkf.report.course import times_between
+from jaxkf.report.signal import signal_of
+from jaxkf.report.verdict import Concern, Severity, Verdict
+
+_POINTS = 120  # across a thumbnail
+
+
+class Status(enum.StrEnum):
+    OK = "ok"
+    CAUTION = "caution"
+    NOT_CONVERGED = "not converged"
+    FAILED = "failed"
+    BLANK = "blank"
+    EMPTY = "empty"
+    NOT_FITTED = "not fitted"
+
+    @property
+    def is_usable(self) -> bool:
+        return self in (Status.OK, Status.CAUTION)
+
+    @property
+    def is_skipped(self) -> bool:
+        return self in (Status.BLANK, Status.EMPTY)
+
+
+@dataclasses.dataclass(frozen=True)
+class Member:
+    label: str
+    times: np.ndarray  # (T,)
+    ys: np.ndarray  # (T, m)
+    status: Status
+    message: str = ""
+    lines: Sequence[summary.Line] = ()  # its own constants, and what is derived from them
+    curves: dict[str, Band] = dataclasses.field(default_factory=dict)  # at its times
+    signal: tuple[np.ndarray, np.ndarray] | None = None  # finer times, and the filtered signal there
+    log_likelihood: float = np.nan
+
+
+def members_of(fit: Fit, labels: Sequence[str]) -> list[Member]:
+    """One for each series of the fit, with the parameters that are its own. A fit of one series owns them all."""
+    data, estimates = fit._refittable().problem.data, fit._estimates
+    is_alone, members = len(labels) == 1, []
+    verdict = Verdict.of(concerns.of_fit(fit) if is_alone or not fit.converged else ())
+    terms = [term for term in estimates.parameters.terms if term.per_series or is_alone]
+    for i, (label, signal) in enumerate(zip(labels, _signals(fit), strict=True)):
+        rows = slice(data.starts[i], data.starts[i] + data.lengths[i])
+        lines, curves = [], {}
+        for term in (term.of_series(i) for term in terms):
+            times = data.times[rows] if term.over_time else data.times[:1]
+            value, error, ends = (
+                estimates.value(term, times),
+                estimates.stderr(term, times),
+                estimates.interval(term, times, 0.95),
+            )
+            for name, where, _ in term.entries():
+                if term.over_time:
+                    curves[name] = Band(value[where], ends[0][where], ends[1][where])
+                else:
+                    lines.append(
+                        summary.Line._make([name, *(float(each[where][0]) for each in (value, error, *ends)), ""])
+                    )
+        own = Member(label, data.times[rows], data.ys[rows], Status.OK, "", lines, curves, signal)
+        own = dataclasses.replace(own, log_likelihood=fit.log_likelihood if is_alone else np.nan)
+        members.append(flagged(own, *verdict.concerns[:1]))
+    return members
+
+
+def flagged(member: Member, *found: Concern) -> Member:
+    """With the status and the message of the worst concern."""
+    if not found:
+        return member
+    worst = Verdict.of(found).concerns[0]
+    status = {Severity.CAUTION: Status.CAUTION, Severity.UNUSABLE: Status.NOT_CONVERGED}.get(worst.severity, Status.OK)
+    is_worse = list(Status).index(status) > list(Status).index(member.status) or not member.message
+    return dataclasses.replace(member, status=status, message=worst.problem) if is_worse else member
+
+
+def _signals(fit: Fit) -> list[tuple[np.ndarray, np.ndarray] | None]:
+    """From the fit's own compiled pass, which takes series of any length."""
+    problem = fit._refittable().problem
+    model, data = with_rows_at(problem.model, problem.data, times_between(problem.model, problem.data.times, _POINTS))
+    if data is not problem.data:
+        problem = problem.changed(model=model, data=data, layout=problem.parameters)
+    run = problem.run(fit._estimates.vector, PLAIN)
+    found: list[tuple[np.ndarray, np.ndarray] | None] = []
+    for i, rows in enumerate(data.split(np.arange(len(data.ys)))):
+        own, states = data.take(rows), run.moments["mean"][rows]
+        params = problem.params_with(fit._estimates.parameters.of_series(i).values(fit._estimates.vector, states.dtype))
+        signal = signal_of(model, params, own, states, np.zeros_like(states))
+        found.append(None if run.faults[rows].any() else (own.times, signal.mean))
+    return found

@@ -1,0 +1,79 @@
+"""Whether the numbers can be used, what the largest problem is, and what to try next."""
+
+import enum
+import re
+from collections.abc import Iterable
+from typing import NamedTuple
+
+
+class Severity(enum.IntEnum):
+    REMARK = 0
+    CAUTION = 1
+    UNUSABLE = 2
+
+
+class Concern(NamedTuple):
+    severity: Severity
+    problem: str
+    advice: str = ""  # in Python's terms
+
+
+_ANSWERS = {
+    Severity.REMARK: ("usable", "These numbers can be used."),
+    Severity.CAUTION: ("caution", "Use these numbers with caution."),
+    Severity.UNUSABLE: ("unusable", "Do not rely on these numbers."),
+}
+_FLAGS = {
+    r"\bmax_iterations\b": "--max-iterations",
+    r"\bstarts=(\d+)": r"--starts \1",
+    r"\bhorizon=(\w+)": r"--horizon \1",
+    r"method=jaxkf\.UKF\(\) \(--method ukf\)": "--method ukf",
+    r"jaxkf\.Varying": "--vary NAME",
+    r"noise=StudentT": "--noise student-t",
+    r"noise=LogNormal": "--noise lognormal",
+    r"\bprior_sd=": "--prior NAME=SD",
+    r"\b(knots|timescale)=": r"--\1 ",
+    r"the columns of ys": "--observe",
+    r"\bmore particles\b": "more particles (as in --method bootstrap:5000)",
+}
+
+
+class Verdict(NamedTuple):
+    concerns: tuple[Concern, ...]  # the worst first
+
+    @staticmethod
+    def of(concerns: Iterable[Concern]) -> "Verdict":
+        return Verdict(tuple(sorted(concerns, key=lambda concern: -concern.severity)))
+
+    @property
+    def severity(self) -> Severity:
+        return self.concerns[0].severity if self.concerns else Severity.REMARK
+
+    @property
+    def level(self) -> str:
+        return _ANSWERS[self.severity][0]
+
+    @property
+    def answer(self) -> str:
+        return _ANSWERS[self.severity][1]
+
+    def for_the_shell(self) -> "Verdict":
+        return Verdict(tuple(Concern(each.severity, *map(with_flags, each[1:])) for each in self.concerns))
+
+    def summary(self) -> dict:
+        concerns = [
+            {"severity": each.severity.name.lower(), "problem": each.problem, "advice": each.advice}
+            for each in self.concerns
+        ]
+        return {"level": self.level, "answer": self.answer, "concerns": concerns}
+
+    def __str__(self) -> str:
+        found = [f"- {each.problem} {each.advice}".rstrip() for each in self.concerns]
+        return "\n".join([self.answer, *found] if found else [f"{self.answer} No check found a problem."])
+
+
+def with_flags(text: str) -> str:
+    """With the command line's flags in place of the arguments of `fit`."""
+    for pattern, flag in _FLAGS.items():
+        text = re.sub(pattern, flag, text)
+    return text
