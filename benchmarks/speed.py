@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxkf
-from benchmarks import measure, odes, peers
+from benchmarks import measure, odes, peers, plates, reading
 from benchmarks.measure import Line
 from benchmarks.workloads import FORMS, LORENZ, REPRESSILATOR, dense_linear, ring
 
@@ -179,7 +179,7 @@ def plot(lines, title, path):
 def main():
     jax.config.update("jax_enable_x64", True)
     every = (series, smoother, gradient, monte_carlo, particles, sizes, covariance_forms, whole_fit, online, first_call)
-    every += (odes.ode_filter, odes.ode_compiling, odes.stiff, odes.networks)
+    every += (odes.ode_filter, odes.ode_compiling, odes.stiff, odes.networks, reading.reading, plates.plate)
     sections = {section.__name__: section for section in every}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sections", nargs="*", metavar="SECTION", help=", ".join(sections))

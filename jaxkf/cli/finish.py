@@ -38,9 +38,9 @@ def command(context: typer.Context) -> str:
 
 def publish(outcome: Outcome, run: Run, out: Path) -> None:
     """Write the results on one series, and print their gist."""
-    fit, verdict = outcome.analysis.fit, outcome.verdict.for_the_shell()
+    fit, verdict = outcome.analysis.fit, outcome.verdict.worded(with_flags)
     with replacing(out, RESULT_FILES) as draft:
-        write_outcome(outcome, run, verdict, draft)
+        write_outcome(outcome, run, draft)
     table = (
         [*summary.aligned(summary.cells([*outcome.measures, *summary.shown(fit)])), "", summary.footer(fit)]
         if fit
@@ -52,9 +52,9 @@ def publish(outcome: Outcome, run: Run, out: Path) -> None:
 
 
 def publish_many(overview: Overview, run: Run, out: Path) -> None:
-    fit, verdict = overview.fit, overview.verdict.for_the_shell()
+    fit, verdict = overview.fit, overview.verdict.worded(with_flags)
     with replacing(out, RESULT_FILES) as draft:
-        write_overview(overview, run, verdict, draft)
+        write_overview(overview, run, draft)
     lines = (
         [*summary.aligned(summary.cells(summary.shown(fit, members=False))), "", summary.footer(fit), ""] if fit else []
     )

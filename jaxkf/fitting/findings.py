@@ -67,6 +67,10 @@ class Findings:
         return self._estimates.parameters.names(self._estimates.side != 0)
 
     @property
+    def _noise_is_fitted(self) -> bool:
+        return bool(np.isfinite(self._estimates.few_rows.freedom).any())
+
+    @property
     def aic(self) -> float:
         return 2 * self.degrees_of_freedom - 2 * self.log_likelihood
 

@@ -207,6 +207,11 @@ class Fit(Findings):
         return summary.notebook_table(self)
 
     @property
+    def _noise_is_fitted(self) -> bool:
+        """Without the model, that shows only for Gaussian noise."""
+        return bool(self._search.problem.only_noise.any()) if self._search else super()._noise_is_fitted
+
+    @property
     def _dtype(self) -> np.dtype:
         return np.dtype(self._precision)
 

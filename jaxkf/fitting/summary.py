@@ -67,6 +67,8 @@ def _course(curve: np.ndarray) -> str:
     turns += [f"a low of {number(curve.min())}"] if curve.min() < min(first, last) - margin else []
     if turns:
         return f"curve from {number(first)} to {number(last)}, with {' and '.join(turns)}"
+    if np.abs(np.diff(curve)).sum() > np.ptp(curve) + 2 * margin:
+        return f"curve from {number(first)} to {number(last)}, with turns on the way"
     return f"curve that {'falls' if last < first else 'rises'} from {number(first)} to {number(last)}"
 
 
@@ -103,7 +105,7 @@ def sentences(fit: Findings, members: bool = True) -> list[str]:
             f"The one-step errors are {fit.checks.mean_nis**0.5:.2f} times the size that the model predicts. They hold "
             f"what {', '.join(fit._limited)} may not follow, so their size and pattern say nothing against the model."
         )
-    elif fit.checks is not None and fit.checks.consistent and np.isfinite(fit._estimates.few_rows.freedom).any():
+    elif fit.checks is not None and fit.checks.consistent and fit._noise_is_fitted:
         said.append(f"The one-step errors {fit.checks._pattern}")  # their size is right because it was fitted
     elif fit.checks is not None:
         said.append(str(fit.checks))
@@ -124,9 +126,9 @@ def cells(table: Iterable[Line]) -> list[list[str]]:
 
 
 def rounded(value: float, error: float, least: int = 2) -> str:
-    """Down to the error's second digit, but with `least` digits or more. With no such error, to five digits."""
+    """Down to the error's second digit, but with `least` digits or more. With no such error, to three or five."""
     if not (value and np.isfinite(value) and 0 < error < np.inf):
-        return f"{value:.5g}"
+        return f"{value:.{3 if error == np.inf else 5}g}"
     leading = int(np.floor(np.log10(abs(value))))
     digits = int(np.clip(leading - np.floor(np.log10(error)) + 2, least, 15))
     if -5 <= leading < max(digits, 6):

@@ -76,8 +76,10 @@ class OverTime:
         self._bands: list[tuple[np.ndarray, Band, float]] = []
 
     def points(self, times: np.ndarray, values: np.ndarray) -> None:
-        size = float(np.clip(45 / np.sqrt(max(np.isfinite(values).sum(), 1)), 1, 6))
-        self._ax.plot(self._times(times), values, ".", color=DATA, markersize=size, markeredgewidth=0, zorder=3)
+        size = float(np.clip(60 / np.sqrt(max(np.isfinite(values).sum(), 1)), 1, 6))
+        self._ax.plot(
+            self._times(times), values, ".", color=DATA, markersize=size, markeredgewidth=0, zorder=5 if size > 2 else 3
+        )
         self._shown.append(values)
 
     def line(self, times: np.ndarray, values: np.ndarray, color: str = ESTIMATE, style: str = "-") -> None:
@@ -102,7 +104,9 @@ class OverTime:
         ends = [limited(end) for _, band, _ in self._bands for end in band[1:]]
         bottom, top = back(np.array(_limits(limited(shown), ends)))
         if has_zeros:
-            self._ax.set_yscale("symlog", linthresh=floor, linscale=0.4)
+            self._ax.set_yscale("symlog", linthresh=floor, linscale=0.6)
+            decades = 10.0 ** np.arange(np.ceil(np.log10(floor)), np.log10(top))
+            self._ax.set_yticks([0, *decades[:: 1 + len(decades) // 7]])
             bottom = -floor / 3
         elif log:
             self._ax.set_yscale("log")

@@ -1,5 +1,6 @@
 """The checks behind a verdict. Each yields what it finds, with what to do about it."""
 
+import re
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -22,6 +23,7 @@ _ENTANGLED = 0.995
 _MOST_CORRELATED = 40  # constants
 _MUCH_WORSE = 2.0
 _FEW_MEASUREMENTS = 3  # for each parameter
+_REMEDY = re.compile(r"[;.] (raise|use|lower|look|check)\b", re.IGNORECASE)
 _WHAT_IS_MISSED = (
     "Look at the residuals for what it misses. Let a parameter change with time (jaxkf.Varying), or add process noise."
 )
@@ -30,13 +32,15 @@ _WHAT_IS_MISSED = (
 def of_fit(fit: Fit) -> Iterator[Concern]:
     if not fit.converged:
         advice = "Try other starting values or starts=20, or estimate fewer parameters."
-        has_advice = "; " in fit.message or fit.message.count(". ") > 0
-        yield Concern(Severity.UNUSABLE, fit.message, "" if has_advice else advice)
+        problem, verb, remedy = (*_REMEDY.split(fit.message, maxsplit=1), "", "")[:3]
+        yield Concern(Severity.UNUSABLE, f"{problem.rstrip('.')}.", f"{verb.capitalize()}{remedy}" or advice)
         return
     if remarks := fit.message.partition(". ")[2]:
         yield Concern(Severity.CAUTION, remarks)
     yield from _of_identification(fit)
-    if fit.measurements < _FEW_MEASUREMENTS * fit.degrees_of_freedom and not fit._spreads:
+    # Smoothness and populations are priors, so with them fewer measurements will do.
+    least = _FEW_MEASUREMENTS / 2 if fit.varies or fit._spreads else _FEW_MEASUREMENTS
+    if fit.measurements < least * fit.degrees_of_freedom:
         problem = f"{fit.measurements} measurements carry {fit.degrees_of_freedom:.0f} effective parameters."
         yield Concern(Severity.CAUTION, problem, "The intervals are rough. Fix what you know, or measure more.")
     if fit.checks is not None and not fit._limited:
@@ -122,7 +126,9 @@ def of_free_run(course: Course, ys: np.ndarray, names: Sequence[str]) -> Iterato
         low, high, run = measured[is_both].min(), measured[is_both].max(), free[is_both]
         if run.max() > high + reach or run.min() < low - reach:
             far, seen = (run.max(), high) if run.max() - high > low - run.min() else (run.min(), low)
-            problem = f"Run by itself, the model takes {shown(name)} to {far:,.4g}, where the data reach {seen:,.4g}."
+            problem = (
+                f"Run by itself, the model takes {shown(name)} to {_number(far)}, where the data reach {_number(seen)}."
+            )
             yield Concern(Severity.CAUTION, problem, advice)
             return
 
@@ -139,7 +145,7 @@ def of_signs(course: Course, ys: np.ndarray) -> Iterator[Concern]:
             crossings = np.count_nonzero(np.diff(path < 0))
             if len(path) and path[0] > 0 and crossings <= 2 and path.min() < -0.01 * path.max():
                 lowest = mean[:, i].min() if what == "estimate" else path.min()
-                problem = f"The {what} of {name} falls below zero, to {lowest:,.4g}."
+                problem = f"The {what} of {name} falls below zero, to {_number(lowest)}."
                 advice = "If it is an amount, that is impossible: model its logarithm, or bound the parameters."
                 yield Concern(Severity.CAUTION if course.states.names else Severity.REMARK, problem, advice)
                 return
@@ -151,11 +157,17 @@ def of_channels(names: Sequence[str], measured: Sequence[Sequence[str]], states:
     for name, own in zip(names, measured, strict=True):
         if own and (namesake := known.get(fold(name).removesuffix("s"))) and namesake not in own:
             problem = f"The column {shown(name)} is taken as a measurement of {', '.join(own)}, not of {namesake}."
-            yield Concern(Severity.CAUTION, problem, "Give the columns of ys in the order of the model's channels.")
+            yield Concern(Severity.CAUTION, problem, "Put the columns of ys in the order of the model's channels.")
             return
+
+
+def _number(value: float) -> str:
+    return f"{value:,.0f}" if 100 <= abs(value) < 1e9 else f"{value:.3g}"
 
 
 def of_forecasts(held_out: HeldOut) -> Iterator[Concern]:
     if held_out._ratio > _MUCH_WORSE:
-        problem = f'On held-out rows, forecasts have {held_out._ratio:.1f} times the error of "no change".'
+        problem = (
+            f'On held-out rows, forecasts have {float(f"{held_out._ratio:.2g}"):g} times the error of "no change".'
+        )
         yield Concern(Severity.REMARK, problem, "The fit describes these rows, but do not forecast with it.")

@@ -107,7 +107,7 @@ def fit_summary(fit: Fit) -> dict:
 def write_summary(folder: Path, run: Run, verdict: Verdict, content: dict) -> None:
     """Last, since it lists the other files."""
     files = sorted(file.name for file in folder.iterdir())
-    head = {"format_version": FORMAT_VERSION, "title": run.title, "verdict": verdict.summary()}
+    head = {"format_version": FORMAT_VERSION, "title": run.title, "verdict": verdict.worded(run.words).summary()}
     text = json.dumps(_plain(head | content | {"run": run.summary(), "files": files}), indent=2, allow_nan=False)
     (folder / "summary.json").write_text(text + "\n", encoding="utf-8")
 

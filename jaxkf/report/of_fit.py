@@ -27,9 +27,9 @@ def html_of(fit: Fit, title: str, names: Sequence[str] | None) -> str:
         fit = dataclasses.replace(fit, _precision="float64")
         if len(data.lengths) == 1:
             outcome = analyse(Analysis.of(fit), source)
-            return single.page_of(outcome, run, outcome.verdict).html()
+            return single.page_of(outcome, run).html()
         many = overview.Overview(source, members_of(fit, list(map(str, data.labels or range(len(data.lengths))))), fit)
-        return overview.page_of(many, run, many.verdict).html()
+        return overview.page_of(many, run).html()
 
 
 def _without_data(fit: Fit, run: Run) -> Page:

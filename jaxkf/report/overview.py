@@ -104,7 +104,7 @@ def _with_interval(line: summary.Line) -> str:
     return "{} ({} to {})".format(*(summary.rounded(x, line.stderr) for x in (line.estimate, line.low, line.high)))
 
 
-def page_of(overview: Overview, run: Run, verdict: Verdict) -> Page:
+def page_of(overview: Overview, run: Run) -> Page:
     members, source, fit = overview.members, overview.source, overview.fit
     rows = overview.cells()
     by_use = sorted(range(len(members)), key=lambda i: members[i].status.is_skipped)[:_MOST_ROWS]
@@ -114,12 +114,14 @@ def page_of(overview: Overview, run: Run, verdict: Verdict) -> Page:
         Sheet("Each series", f"Estimates with 95% intervals.{more}", [rows[0], *(rows[i + 1] for i in by_use)])
     )
     ends = np.array([min(member.times[0] for member in members), max(member.times[-1] for member in members)])
-    first, last = source.dates(ends) if source.is_dated else (f"{end:.6g}" for end in ends)
+    first, last = (
+        source.dates(ends) if source.is_dated else (f"{summary.rounded(end, np.ptp(ends) / 10, 3)}" for end in ends)
+    )
     across = f"{source.time_label} from {first} to {last}"
     titles = [f"Data: {name}" for name in source.names] if len(source.names) > 1 else ["Data"]
     galleries = [thumbnails.of_channel(members, j, title, across) for j, title in enumerate(titles[:_MOST_GALLERIES])]
     galleries += [thumbnails.of_curve(members, name, across) for name in overview.curve_names[:_MOST_GALLERIES]]
-    return Page(run, verdict, overview.reading, overview.sentences, sheets, _plots(overview), galleries)
+    return Page(run, overview.verdict, overview.reading, overview.sentences, sheets, _plots(overview), galleries)
 
 
 def _plots(overview: Overview) -> Iterator[figures.Plot]:
@@ -149,7 +151,7 @@ def _plots(overview: Overview) -> Iterator[figures.Plot]:
         yield from figures.correlations(fit)
 
 
-def write_overview(overview: Overview, run: Run, verdict: Verdict, folder: Path) -> None:
+def write_overview(overview: Overview, run: Run, folder: Path) -> None:
     members, fit = overview.members, overview.fit
     columns: dict[str, list] = {
         "series": [each.label for each in members],
@@ -163,7 +165,7 @@ def write_overview(overview: Overview, run: Run, verdict: Verdict, folder: Path)
     columns[_unused("message", columns)] = [member.message for member in members]
     write_csv(folder / "results.csv", list(columns), list(columns.values()))
     _write_curves(overview, folder / "curves.csv")
-    (folder / "report.html").write_text(page_of(overview, run, verdict).html(), encoding="utf-8")
+    (folder / "report.html").write_text(page_of(overview, run).html(), encoding="utf-8")
     content = {"converged": overview.converged, "channels": overview.source.names, "sentences": overview.sentences}
     if fit:
         save_fit(fit, folder)
@@ -176,7 +178,7 @@ def write_overview(overview: Overview, run: Run, verdict: Verdict, folder: Path)
         }
         for member in members
     }
-    write_summary(folder, run, verdict, content | {"read": overview.source.summary(), "series": series})
+    write_summary(folder, run, overview.verdict, content | {"read": overview.source.summary(), "series": series})
 
 
 def _unused(name: str, taken: dict) -> str:

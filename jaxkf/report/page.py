@@ -16,7 +16,7 @@ from jaxkf.fitting.terms.term import Unknown
 from jaxkf.model.params import leaves_of
 from jaxkf.report.figures import Plot
 from jaxkf.report.thumbnails import Gallery
-from jaxkf.report.verdict import Verdict
+from jaxkf.report.verdict import Verdict, with_flags
 
 
 class Sheet(NamedTuple):
@@ -35,6 +35,10 @@ class Run:
     command: str | None = None
     sha256: str | None = None  # of the data file
     settings: dict[str, str] = dataclasses.field(default_factory=dict)  # of the parameters and the search
+
+    def words(self, text: str) -> str:
+        """Advice in the terms of the one who ran it."""
+        return with_flags(text) if self.command else text
 
     def summary(self) -> dict:
         from jaxkf import __version__
@@ -56,12 +60,14 @@ class Page:
     def html(self) -> str:
         import jinja2
 
+        words = self.run.words
         template = resources.files("jaxkf.report").joinpath("page.html").read_text(encoding="utf-8")
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Glyph .* missing")  # the page's own text still shows such names
             plots = list(self.plots)
         return jinja2.Template(template, autoescape=True, trim_blocks=True, lstrip_blocks=True).render(
-            **vars(self) | {"plots": plots},
+            **vars(self)
+            | {"plots": plots, "verdict": self.verdict.worded(words), "sentences": list(map(words, self.sentences))},
             repeat=self.run.summary(),
             base64=lambda png: base64.b64encode(png).decode(),
         )
@@ -96,4 +102,4 @@ def _plain(value: object) -> str:
     if not isinstance(value, int | float | list | tuple) and not hasattr(value, "dtype"):
         return "a function" if callable(value) else f"a {type(value).__name__}"
     array = np.asarray(value)
-    return np.array2string(array, separator=", ", threshold=12, formatter={"float_kind": "{:.10g}".format})
+    return np.array2string(array, separator=", ", threshold=12, formatter={"float_kind": "{:.7g}".format})

@@ -7,16 +7,15 @@ from jaxkf.report.figures import plots
 from jaxkf.report.files import checks_summary, fit_summary, save_fit, write_series, write_summary
 from jaxkf.report.outcome import Outcome
 from jaxkf.report.page import Page, Run, estimates_sheet
-from jaxkf.report.verdict import Verdict
 
 
-def page_of(outcome: Outcome, run: Run, verdict: Verdict) -> Page:
+def page_of(outcome: Outcome, run: Run) -> Page:
     fit = outcome.analysis.fit
     sheets = [estimates_sheet(fit, outcome.measures)] if fit else []
-    return Page(run, verdict, outcome.reading, outcome.sentences, sheets, plots(outcome))
+    return Page(run, outcome.verdict, outcome.reading, outcome.sentences, sheets, plots(outcome))
 
 
-def write_outcome(outcome: Outcome, run: Run, verdict: Verdict, folder: Path) -> None:
+def write_outcome(outcome: Outcome, run: Run, folder: Path) -> None:
     source, fit, course = outcome.source, outcome.analysis.fit, outcome.courses.at_rows
     write_series(folder / "free_run.csv", source, course.times, source.names, course.free_run)
     frames = {"states.csv": course.states.to_pandas()} | (
@@ -24,7 +23,7 @@ def write_outcome(outcome: Outcome, run: Run, verdict: Verdict, folder: Path) ->
     )
     for name, frame in frames.items():
         write_series(folder / name, source, course.times, list(frame), frame.to_numpy())
-    (folder / "report.html").write_text(page_of(outcome, run, verdict).html(), encoding="utf-8")
+    (folder / "report.html").write_text(page_of(outcome, run).html(), encoding="utf-8")
     content = {
         "converged": True,
         "log_likelihood": float(course.states.log_likelihood),
@@ -35,4 +34,4 @@ def write_outcome(outcome: Outcome, run: Run, verdict: Verdict, folder: Path) ->
     if fit:
         save_fit(fit, folder)
         content |= fit_summary(fit) | {"measures": summary.by_name(outcome.measures)}
-    write_summary(folder, run, verdict, content | {"read": source.summary(outcome.measured)})
+    write_summary(folder, run, outcome.verdict, content | {"read": source.summary(outcome.measured)})

@@ -2,7 +2,7 @@
 
 import enum
 import re
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 
@@ -33,7 +33,7 @@ _FLAGS = {
     r"noise=LogNormal": "--noise lognormal",
     r"\bprior_sd=": "--prior NAME=SD",
     r"\b(knots|timescale)=": r"--\1 ",
-    r"the columns of ys": "--observe",
+    r"Put the columns of ys": "Name the columns with --observe,",
     r"\bmore particles\b": "more particles (as in --method bootstrap:5000)",
 }
 
@@ -57,8 +57,8 @@ class Verdict(NamedTuple):
     def answer(self) -> str:
         return _ANSWERS[self.severity][1]
 
-    def for_the_shell(self) -> "Verdict":
-        return Verdict(tuple(Concern(each.severity, *map(with_flags, each[1:])) for each in self.concerns))
+    def worded(self, words: Callable[[str], str]) -> "Verdict":
+        return Verdict(tuple(Concern(each.severity, *map(words, each[1:])) for each in self.concerns))
 
     def summary(self) -> dict:
         concerns = [

@@ -69,11 +69,16 @@ def growth_measures(fit: Fit, series: int, times: np.ndarray, noise: float, blan
         largest = np.where(np.isfinite(rate[every, peak]), rate[every, peak], np.nan)
         grown = np.log(density[every, peak] / np.maximum(density[:, 0], 0))
         lag = np.where(largest > 0, np.clip(fine[peak] - grown / largest, fine[0], fine[-1]), np.nan)
-        gain = fitted.max(1) - fitted[:, 0]
+        # On a plateau, the highest point of a noisy curve is too high: once in the estimate, and again in each draw.
+        excess = np.median(fitted.max(1)) - np.median(fitted, 0).max()
+        gain = np.maximum(fitted.max(1) - 2 * excess - fitted[:, 0], 0)
     unseen = "" if is_detected[0] else "; the first density is near the blank, so earlier growth is not seen"
+    lag_line = _line("lag", lag, f"the time at which it ends{unseen}")
+    if lag_line.low == fine[0] and 0 < fine[0] < np.ptp(fine):  # it may have ended before the first reading
+        lag_line = lag_line._replace(low=0.0, stderr=max(lag_line.stderr, lag_line.high / 4))
     return [
         _line("max_rate", largest, "per unit of time"),
-        _line("lag", lag, f"the time at which it ends{unseen}"),
+        lag_line,
         _line("yield", gain, "the largest gain in density"),
     ]
 
@@ -83,5 +88,5 @@ def _line(name: str, draws: np.ndarray, note: str) -> Line:
     if np.isnan(draws).mean() > 0.5:
         return Line(name, np.nan, np.nan, np.nan, np.nan, "no growth is seen clearly above the blank")
     end = lambda share, worst: float(np.quantile(np.where(np.isnan(draws), worst, draws), share, method="nearest"))
-    spread = float(np.diff(np.nanquantile(draws, [0.1587, 0.8413]))[0] / 2)
+    spread = float(np.diff(np.nanquantile(draws, [0.025, 0.975]))[0] / (2 * 1.96))
     return Line(name, float(np.nanmedian(draws)), spread, end(0.025, -np.inf), end(0.975, np.inf), note)

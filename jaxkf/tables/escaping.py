@@ -10,10 +10,11 @@ _BEFORE_FORMULA = re.compile(rf"(?<=[;\t\n]){_INNER}")
 _GUARD = re.compile(rf"^'|(?<=[;\t\n])'{_INNER}")
 
 
-def escape(name: str) -> str:
-    """Put an apostrophe before anything that could be taken for a formula, a number, a date or a missing value."""
+def escape(name: str, is_name: bool = True) -> str:
+    """Put an apostrophe before what could be taken for a formula; in a name, also for a number, a date or no value."""
     guarded = _BEFORE_FORMULA.sub("'", name)
-    return guarded if name[:1].isalpha() and is_text(name) else f"'{guarded}"
+    is_plain = name[:1].isalpha() and is_text(name) if is_name else name[:1].isalnum()
+    return guarded if is_plain else f"'{guarded}"
 
 
 def unescape(cell: str) -> str:

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from jaxkf.tables.cells import is_moment
 from jaxkf.tables.escaping import escape
 
 _ROWS_AT_ONCE = 50_000
@@ -23,7 +22,7 @@ def write_csv(path: str | os.PathLike[str], names: Sequence[str], columns: Seque
     Args:
         path: The file to create or replace.
         names: One distinct name for each column.
-        columns: Arrays of shape (T,), of numbers or of strings. Strings other than dates are guarded like names.
+        columns: Arrays of shape (T,), of numbers or of strings. Strings are guarded against formulas.
 
     >>> import pathlib, tempfile
     >>> with tempfile.TemporaryDirectory() as folder:
@@ -52,14 +51,14 @@ def write_csv(path: str | os.PathLike[str], names: Sequence[str], columns: Seque
             writer.writerows(zip(*(_cells(array[start : start + _ROWS_AT_ONCE]) for array in arrays), strict=True))
 
 
-def _text(text: str) -> str:
+def _text(text: str, is_name: bool = True) -> str:
     # The csv module leaves a lone carriage return unquoted, and it would end the row.
-    return text and escape(text.replace("\r\n", "\n").replace("\r", "\n"))
+    return text and escape(text.replace("\r\n", "\n").replace("\r", "\n"), is_name)
 
 
 def _cells(array: NDArray[Any]) -> list[Any]:
     if array.dtype.kind == "U":
-        return [text if is_moment(text) and text[0].isdigit() else _text(text) for text in array.tolist()]
+        return [_text(text, is_name=False) for text in array.tolist()]
     if array.dtype.kind == "b":
         array = array.astype(int)
     return ["" if value != value else value for value in array.tolist()]

@@ -1,42 +1,19 @@
-import json
 import os
 import re
 from pathlib import Path
 
 import numpy as np
 import pytest
-from typer.testing import CliRunner
 
 import jaxkf
-from jaxkf.cli import app
 from jaxkf.cli.models import load_model
 from jaxkf.cli.process import prune
+from tests.cli.support import HOSTILE, run, summary
 
-MODEL_FILE = """import jaxkf
-model = jaxkf.Model(
-    jaxkf.Map(lambda x, p, t, u: p["a"] * x + p["b"], cov=0.1),
-    jaxkf.Observation(lambda x, p, t, u: x, cov=0.1),
-    jaxkf.Gaussian(5.0, cov=1.0),
+RELEASED_KEYS = set(
+    "format_version title converged log_likelihood channels checks sentences message aic bic degrees_of_freedom "
+    "horizon iterations unidentified at_bound varies starts starts_agreeing parameters files".split()
 )
-params = {"a": jaxkf.Free(0.5, -1, 1), "b": jaxkf.Free(1.0)}
-"""
-HOSTILE = "=1+1<script>$\\frac$"
-
-
-def run(*args):
-    return CliRunner().invoke(app, [str(arg) for arg in args])
-
-
-def summary(folder):
-    return json.loads(Path(folder, "summary.json").read_text())
-
-
-@pytest.fixture(autouse=True)
-def workspace(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.delenv("JAXKF_TRACEBACK", raising=False)
-    Path("ar.py").write_text(MODEL_FILE)
-    Path("data.csv").write_text("t,y\n0,1\n1,2\n2,1.5\n")
 
 
 def test_a_users_model_is_simulated_fitted_and_reported_safely():
@@ -48,9 +25,15 @@ def test_a_users_model_is_simulated_fitted_and_reported_safely():
     found, page = summary("out"), Path("out/report.html").read_text()
     assert found["format_version"] == 1 and found["converged"] is True
     assert abs(found["parameters"]["a"]["estimate"] - 0.8) < 3 * found["parameters"]["a"]["stderr"] < 0.15
-    assert "<script>" not in page and "&lt;script&gt;" in page and page.count("data:image/png") == 5
+    assert "<script>" not in page and "&lt;script&gt;" in page and page.count("data:image/png") >= 5
     assert not re.search(r'(src|href)="(?!data:)', page)
     assert Path("out/free_run.csv").read_text().startswith(f"time,'{HOSTILE}")
+    assert (
+        found.keys() >= RELEASED_KEYS and found["run"]["command"] == "jaxkf fit ar.py:model data.csv --vary b --out out"
+    )
+    assert found["read"]["time"]["column"] == "time" and found["read"]["channels"] == [
+        {"column": HOSTILE, "states": ["x0"]}
+    ]
     params, free = jaxkf.load_fit("out/fit.npz").params, jaxkf.read_table("out/free_run.csv").values[:, 0]
     np.testing.assert_allclose(free[1:], params["a"] * free[:-1] + params["b"](np.arange(399)))
     assert jaxkf.read_table("out/parameters.csv").names == ("a", "a_low", "a_high", "b", "b_low", "b_high")
@@ -94,17 +77,31 @@ def test_filter_replaces_a_result_only_with_a_complete_one(monkeypatch):
         ("fit ar.py:model data.csv --method grid:0:1:999999999", "over the limit"),
         ("fit ar.py:model data.csv --out data.csv", "not a writable folder"),
         ("fit ar.py:model unsorted.csv", "--sort"),
+        ("fit ar.py:model long.csv --sort", "Pass --by 'id', or --pool"),
+        ("filter ar.py:model long.csv --by id", "Choose it with --series"),
+        ("fit ar.py:model long.csv --by id --series c", "The labels are 'a', 'b'"),
+        ("fit ar.py:model long.csv --by id --vary c", "--vary c: the model has no such parameter"),
+        ("fit ar.py:model data.csv --random a", "need several series"),
+        ("fit ar.py:model data.csv --noise cauchy", "--noise must be"),
+        ("fit ar.py:model data.csv --below 1", "Add --noise normal"),
+        ("fit ar.py:model data.csv --bounds a=1", "NAME=LOW:HIGH"),
+        ("fit ar.py:model data.csv --set a=0.5 --prior a=1", "Add --free a"),
+        ("fit ar.py:model data.csv --optimizer magic", "--optimizer must be"),
+        ("fit growth wide.csv", "Add --each"),
+        ("fit typo.py:model long.csv --by id", "typo.py, line 3: NameError"),
         ("fit repressilator data.csv", "under 12 values"),
         ("filter typo.py:model data.csv", "typo.py, line 3: NameError"),
         ("filter syntax.py:model data.csv", "syntax.py, line 2"),
     ],
 )
 def test_an_error_is_one_clear_message(arguments, message):
-    Path("typo.py").write_text(MODEL_FILE.replace('p["a"] * x', "nope * x"))
+    Path("typo.py").write_text(Path("ar.py").read_text().replace('p["a"] * x', "nope * x"))
     Path("syntax.py").write_text("import jaxkf\nmodel = = 1\n")
     Path("unsorted.csv").write_text("t,y\n1,1\n0,2\n")
+    Path("long.csv").write_text("id,t,y\na,0,1\na,1,2\nb,0,3\nb,1,5\n")
+    Path("wide.csv").write_text("t,A1,A2\n0,1,1\n1,2,3\n")
     result = run(*arguments.split())
-    assert result.exit_code == 1 and result.stderr.startswith("error: ") and message in result.stderr
+    assert result.exit_code == 1 and result.stderr.count("error: ") == 1 and message in result.stderr
     assert not list(Path().glob("jaxkf-*"))
 
 

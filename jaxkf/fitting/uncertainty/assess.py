@@ -101,7 +101,14 @@ def assess(problem: FitProblem, state: State) -> Assessment:
     vague = identifiability.vague(parameters, np.maximum(alone.covariances(problem.tree)[:, 0], covariances[:, 0]))
 
     exact_noise = problem.is_gaussian and problem.has_normal_errors and problem.horizon == 1
-    few = few_rows(curvature.local, plain, bool(state.prior.smoothed)) if exact_noise else FewRows.none(len(vector))
+    own_noise = any(
+        term.per_series and term.name in problem.roles.noise - problem.roles.dynamics for term in parameters.terms
+    )
+    few = (
+        few_rows(curvature.local, plain, bool(state.prior.smoothed), own_noise)
+        if exact_noise
+        else FewRows.none(len(vector))
+    )
     populations = spreads(chosen)
     for name, spread in populations.items():  # a centre is as sure as the number of series allows
         own = parameters[typical_name(name)].positions[0]

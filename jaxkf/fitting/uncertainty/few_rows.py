@@ -13,8 +13,9 @@ from jaxkf.fitting.uncertainty.estimates import FewRows
 _MOST_SHARE = 0.9
 
 
-def few_rows(local: Quadratic, gaussian: Gaussian, restricted: bool) -> FewRows:
-    """`restricted` says that the noise levels already allow for what fitting absorbs."""
+def few_rows(local: Quadratic, gaussian: Gaussian, restricted: bool, own_noise: bool) -> FewRows:
+    """`restricted` says that the noise levels already allow for what fitting absorbs, and `own_noise` that each series
+    has its own."""
     jacobian, count, size = local.jacobian, len(local.counted), gaussian.size
     if len(local.residuals) == count:
         return FewRows.none(size)
@@ -24,10 +25,10 @@ def few_rows(local: Quadratic, gaussian: Gaussian, restricted: bool) -> FewRows:
     bias = gaussian.solve(pull)[:, 0]
     rise = 2**0.5 * jacobian.times(bias[:, None])[count:, 0]  # of each innovation's log variance
 
-    # Values of one series rest on its own rows, and shared ones on all.
+    # A series' own noise level rests on its own rows, and a shared one on all.
     series = jacobian.series[:count]
     absorbed, weighted = np.bincount(series, weights), np.bincount(series, weights * rise)
-    own = tree.parameters.spread(lambda term: term.per_series)
+    own = tree.parameters.spread(lambda term: term.per_series and own_noise)
     with np.errstate(all="ignore"):
         share = np.where(own, (weighted / absorbed)[tree.owner], weighted.sum() / absorbed.sum())
         share = np.clip(np.nan_to_num(share), 1e-300, _MOST_SHARE)
