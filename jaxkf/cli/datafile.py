@@ -81,9 +81,10 @@ class DataFile:
             source = dataclasses.replace(
                 source, left_out=(f"all but {listed(list(chosen))}: {others}", *source.left_out)
             )
+        has_all = self.by or (self.each and not self.observe)
         if len(source.names) > MOST_CHANNELS:
             raise ValueError(f"{len(source.names):,} columns are over the limit of {MOST_CHANNELS:,}. Use --observe.")
-        return Dataset(chosen, source, (lambda: found) if self.by else lambda: self._all_columns() | chosen)
+        return Dataset(chosen, source, (lambda: found) if has_all else lambda: self._other_wells() | chosen)
 
     def sha256(self) -> str | None:
         if not self.file.is_file():  # a pipe can be read only once
@@ -96,11 +97,11 @@ class DataFile:
         given = {name: value for name, value in vars(self).items() if name in shared and value not in (None, [])}
         return Options(**given, columns=columns or None, inputs=self.input)
 
-    def _all_columns(self) -> dict[str, Recording]:
-        """The other wells, if the chosen ones are wells. Other files' columns need not be of one kind."""
+    def _other_wells(self) -> dict[str, Recording]:
+        """The columns that are named as wells or as blanks. Any others need not be of the same kind."""
         with contextlib.suppress(TableError):
-            if self.file.is_file() and all(is_well(name.upper()) for name in self.observe or self.series or ()):
-                return _without_conditions(parse(self.file, self._options(None)).split(self.sort))[0]
+            columns = parse(self.file, self._options(None)).split(self.sort) if self.file.is_file() else {}
+            return {name: each for name, each in columns.items() if is_well(name) or fold(name).startswith("blank")}
         return {}
 
     @staticmethod

@@ -57,6 +57,8 @@ class Recipe:
         measured = [column[~np.isnan(column)] for column in table.values.T]
         if not any(map(len, measured)):
             return Skipped(Status.EMPTY, "It holds no measurement.")
+        if is_alone and sum(map(len, measured)) == 1:
+            return Skipped(Status.EMPTY, "It holds only one measurement.")
         if is_alone and all(len(np.unique(column)) < 2 for column in measured):
             return Skipped(Status.BLANK, "Its measurements never change.")
         return None

@@ -6,7 +6,6 @@ at once, so a short list is finished before the others are ready.
 
 import contextlib
 import multiprocessing
-import os
 import signal
 import sys
 import threading
@@ -16,6 +15,7 @@ from multiprocessing.connection import Connection
 from typing import TypeVar
 
 from jaxkf.cli.process import set_up_process
+from jaxkf.fitting import threads
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -26,7 +26,7 @@ _LEAST_FOR_A_PROCESS = 4  # items; fewer do not repay its start
 def run_all(job: Callable[[str, Item], Result], items: Mapping[str, Item], cores: int | None) -> dict[str, Result]:
     """The results by label. Ctrl-C ends the work early, and what is done is returned. `job` must pickle."""
     waiting, done = deque(items), dict[str, Result]()
-    count = min(cores or _cores(), len(items) // _LEAST_FOR_A_PROCESS)
+    count = min(cores or threads.cores(), len(items) // _LEAST_FOR_A_PROCESS)
 
     def work(run: Callable[[str, Item], Result]) -> None:
         while (label := _next(waiting)) is not None:
@@ -60,10 +60,6 @@ def _next(waiting: deque[str]) -> str | None:
         return waiting.popleft()
     except IndexError:
         return None
-
-
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 @contextlib.contextmanager

@@ -1,6 +1,7 @@
 """Keep BLAS to one thread while a fit's matrices are small. Its other threads would only spin beside the work."""
 
 import contextlib
+import os
 from functools import cache
 from typing import TYPE_CHECKING
 
@@ -16,7 +17,16 @@ def blas_threads(problem: FitProblem) -> contextlib.AbstractContextManager:
     """A context that restores the number of threads when it ends."""
     if problem.roles.states + len(problem.tree.dense) > _SMALL:
         return contextlib.nullcontext()
+    return one_blas_thread()
+
+
+def one_blas_thread() -> contextlib.AbstractContextManager:
     return _controller().limit(limits=1, user_api="blas")
+
+
+def cores() -> int:
+    """Those that this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 @cache

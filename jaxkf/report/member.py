@@ -58,7 +58,7 @@ def members_of(fit: Fit, labels: Sequence[str]) -> list[Member]:
     terms = [term for term in estimates.parameters.terms if term.per_series or is_alone]
     for i, (label, signal) in enumerate(zip(labels, _signals(fit), strict=True)):
         rows = slice(data.starts[i], data.starts[i] + data.lengths[i])
-        lines, curves = [], {}
+        lines, curves, found = [], {}, list(verdict.concerns[:1])
         for term in (term.of_series(i) for term in terms):
             times = data.times[rows] if term.over_time else data.times[:1]
             value, error, ends = (
@@ -66,7 +66,11 @@ def members_of(fit: Fit, labels: Sequence[str]) -> list[Member]:
                 estimates.stderr(term, times),
                 estimates.interval(term, times, 0.95),
             )
-            for name, where, _ in term.entries():
+            for name, where, positions in term.entries():
+                if not is_alone and estimates.unidentified[positions].any():
+                    found.append(Concern(Severity.CAUTION, f"Its data do not determine {name}."))
+                elif not is_alone and estimates.side[positions].any():
+                    found.append(Concern(Severity.CAUTION, f"Its {name} is at a bound."))
                 if term.over_time:
                     curves[name] = Band(value[where], ends[0][where], ends[1][where])
                 else:
@@ -75,18 +79,17 @@ def members_of(fit: Fit, labels: Sequence[str]) -> list[Member]:
                     )
         own = Member(label, data.times[rows], data.ys[rows], Status.OK, "", lines, curves, signal)
         own = dataclasses.replace(own, log_likelihood=fit.log_likelihood if is_alone else np.nan)
-        members.append(flagged(own, *verdict.concerns[:1]))
+        members.append(_flagged(own, found))
     return members
 
 
-def flagged(member: Member, *found: Concern) -> Member:
+def _flagged(member: Member, found: list[Concern]) -> Member:
     """With the status and the message of the worst concern."""
     if not found:
         return member
     worst = Verdict.of(found).concerns[0]
     status = {Severity.CAUTION: Status.CAUTION, Severity.UNUSABLE: Status.NOT_CONVERGED}.get(worst.severity, Status.OK)
-    is_worse = list(Status).index(status) > list(Status).index(member.status) or not member.message
-    return dataclasses.replace(member, status=status, message=worst.problem) if is_worse else member
+    return dataclasses.replace(member, status=status, message=worst.problem)
 
 
 def _signals(fit: Fit) -> list[tuple[np.ndarray, np.ndarray] | None]:

@@ -7,6 +7,7 @@ from itertools import takewhile
 import numpy as np
 
 from jaxkf.tables.cells import (
+    SPELLED,
     Row,
     count_data,
     first_filled,
@@ -22,11 +23,11 @@ from jaxkf.tables.errors import TableError, shown
 from jaxkf.tables.escaping import unescape
 from jaxkf.tables.grid import Grid, cell_at
 from jaxkf.tables.layout import SUMMARY, is_comment, is_title
-from jaxkf.tables.titles import is_well, names_counter, names_label, names_time
+from jaxkf.tables.titles import is_temperature, is_well, names_counter, names_label, names_time
 
 _WORDED_TIME = re.compile(
     r"(?P<before>(?:t|time|day|d|week|wk|hour|month|year|yr|x|zt|ct)[ _=]?)?(?P<number>-?\d+(?:[.,]\d+)?)"
-    r"(?P<after> ?(?:ms|s|sec|min|h|hrs?|hours?|d|days?|wk|weeks?))?",
+    r"(?P<after> ?(?:ms|s|sec|min|h|hrs?|hours?|d|days?|wk|weeks?))?(?: \[[^\]]*\])?",
     re.IGNORECASE,
 )
 _FEWEST_EVEN = 4  # evenly spaced numbers that cannot be taken for measurements
@@ -109,11 +110,12 @@ def _starting_at(grid: Grid, k: int, forced: bool) -> Across | None:
         return None
     if not (says_time or forced) and heads and any(each[: positions.start] == row[: positions.start] for each in below):
         return None
-    plainly_times = is_moment(times[0]) or unit is not None or _is_even(times) or any(map(names_counter, heads))
+    plainly_times = any(map(is_moment, times)) or unit is not None or _is_even(times) or any(map(names_counter, heads))
     if not (says_time or forced or says_label or plainly_times) and len(times) < 3:
         return None
     name = next((cell for cell in heads if names_time(cell) or (names_counter(cell) and not names_label(cell))), None)
-    name = name or (f"time ({unit})" if unit else "time")
+    has_time_below = any(names_time(first_filled(each)) for each in below[:2])
+    name = name or ("cycle" if has_time_below else f"time ({unit})" if unit else "time")
     return Across(k, stop, positions, times, name, forced or says_time or says_label or plainly_times)
 
 
@@ -123,7 +125,9 @@ def _axis(row: Row) -> tuple[range, list[str], str | None] | None:
     if start is None or any(map(is_data, row[:start])):
         return None
     words = None
-    if is_data(row[start]):
+    if (spelled := list(takewhile(SPELLED.fullmatch, row[start:]))) and any(map(is_moment, spelled)):
+        times = spelled
+    elif is_data(row[start]):
         times = list(takewhile(lambda cell: is_data(cell) and is_moment(cell) == is_moment(row[start]), row[start:]))
     else:
         found = list(takewhile(bool, map(_WORDED_TIME.fullmatch, row[start:])))
@@ -139,7 +143,7 @@ def _axis(row: Row) -> tuple[range, list[str], str | None] | None:
 
 
 def _rises(times: list[str]) -> bool:
-    if is_moment(times[0]):
+    if any(map(is_moment, times)):
         return len(set(times)) > 1
     steps = np.diff(list(map(rough_number, times)))
     return not (steps <= 0).any()
@@ -157,7 +161,7 @@ def _has_names_above(grid: Grid, k: int, positions: range) -> bool:
 def _end(grid: Grid, start: int, positions: range) -> int:
     """The row after the table's last series."""
     rows, corner = grid.rows, fold(first_filled(grid.rows[start]))
-    stop = start + 1
+    stop, samples = start + 1, 0
     for k in range(start + 1, len(rows)):
         label, cells = first_filled(rows[k]), rows[k][positions.start : positions.stop]
         count, words = count_data(cells), {cell for cell in cells if is_text(cell)}
@@ -168,8 +172,12 @@ def _end(grid: Grid, start: int, positions: range) -> int:
         is_note = grid.follows_gap(k) and 2 * count <= len(positions) and not is_well(label) and k > start + 1
         if (count and starts_anew) or (not count and len(words) > 1) or (is_note and not is_comment(rows[k])):
             break
-        if is_well(label) or (any(cells) and not SUMMARY.fullmatch(label) and not is_comment(rows[k])):
-            stop = k + 1
+        is_summary = samples > 1 and SUMMARY.fullmatch(label)  # with nothing above to sum up, it is the data
+        if is_well(label) or (any(cells) and not is_summary and not is_comment(rows[k])):
+            stop, samples = (
+                k + 1,
+                samples + (not (names_time(label) or is_temperature(label) or SUMMARY.fullmatch(label))),
+            )
     return stop
 
 

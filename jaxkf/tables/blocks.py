@@ -2,6 +2,7 @@
 
 from bisect import bisect_left
 from collections.abc import Collection
+from dataclasses import replace
 from typing import NamedTuple
 
 from jaxkf.tables.across import Across, find_across
@@ -70,6 +71,8 @@ def _candidates(grid: Grid, across: list[Across], only_across: bool) -> list[_Ca
     for body in [] if only_across else find_bodies(grid):
         top = _top(grid, body)
         is_timed = top < body.start and any(map(names_time, grid.rows[top]))
+        if is_timed and (below := [each.start for each in across if body.start < each.start < body.stop]):
+            body = replace(body, stop=below[0] - bool(_title_above(grid, below[0])))  # such as a grid of results
         is_covered = any(each.start < body.stop and body.start < each.stop for each in across)
         is_setting = across and not is_timed and not is_data(first_filled(grid.rows[body.start]))
         if not is_covered and not is_setting:
@@ -101,7 +104,7 @@ def _title_above(grid: Grid, top: int) -> str:
 def _chosen(grid: Grid, candidates: list[_Candidate], block: str | None) -> _Candidate:
     if block is not None:
         names = [each.name for each in candidates if each.name]
-        if not (candidates := [each for each in candidates if fold(each.name) == fold(block)]):
+        if not (candidates := [each for each in candidates if fold(block) in _forms(each.name)]):
             known = f"The tables are named {listed(names)}." if names else "No table has a title above it."
             raise TableError(f"block={block!r} matches no table. {known}")
     elif timed := [each for each in candidates if each.names_time]:
@@ -117,6 +120,11 @@ def _chosen(grid: Grid, candidates: list[_Candidate], block: str | None) -> _Can
     else:
         advice = " or ".join(f"header={_header_line(grid, each)}" for each in shown) + _joining(grid, *shown[:2])
     raise TableError(f"the file holds {len(candidates)} tables, on lines {spans}. Choose one with {advice}.")
+
+
+def _forms(title: str) -> tuple[str, str]:
+    """As it stands, and as 'Label: GFP' is called."""
+    return fold(title), fold(title.partition(":")[2] or title)
 
 
 def _is_set_apart(grid: Grid, table: _Candidate, timed: _Candidate) -> bool:

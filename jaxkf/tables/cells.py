@@ -31,6 +31,7 @@ CLOCK = re.compile(
     r"(?:[.,](?P<fraction>\d{1,12}))?(?: ?(?P<half>[ap])\.?m\.?)?",
     re.IGNORECASE,
 )
+SPELLED = re.compile(r"(\d{1,9}) ?h(?: ?([0-5]?\d) ?min)?(?: ?([0-5]?\d) ?s)?")  # as in 1 h 30 min
 STAMP = re.compile(
     rf"(?P<date>{DATE})(?:(?:T|,? +)(?P<clock>\d\d?:[\d:.,]++(?: ?[ap]\.?m\.?)?)"
     r" ?(?P<zone>Z|UTC|GMT|[-+](?:[01]\d|2[0-3])(?::?[0-5]\d)?)?)?",
@@ -59,7 +60,7 @@ def is_number(cell: str) -> bool:
 
 def is_moment(cell: str) -> bool:
     cell = plain(cell)
-    return bool(STAMP.fullmatch(cell) or CLOCK.fullmatch(cell))
+    return bool(STAMP.fullmatch(cell) or CLOCK.fullmatch(cell) or ("min" in cell and SPELLED.fullmatch(cell)))
 
 
 def is_data(cell: str) -> bool:

@@ -5,7 +5,7 @@ from bisect import bisect_right
 from dataclasses import dataclass
 from itertools import pairwise
 
-from jaxkf.tables.cells import Row, count_data, first_filled, is_data, is_number, is_text, starts_like_number
+from jaxkf.tables.cells import Row, count_data, first_filled, is_data, is_moment, is_number, is_text, starts_like_number
 from jaxkf.tables.errors import TableError
 from jaxkf.tables.grid import Grid, cell_at
 from jaxkf.tables.titles import is_time_title
@@ -104,7 +104,8 @@ def _before_next_block(grid: Grid, span: range, key: int) -> int:
     for k in span[1:]:
         if grid.follows_gap(k) and is_title(rows[k]):
             following = next((rows[j] for j in range(k + 1, span.stop) if count_data(rows[j])), None)
-            if following and not starts_like_number(cell_at(following, key)):
+            time, first = cell_at(following or (), key), cell_at(rows[span.start], key)
+            if following and (not starts_like_number(time) or (is_moment(first) and is_number(time))):
                 return k
     return span.stop
 

@@ -7,12 +7,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxkf.tables.cells import CLOCK, STAMP, is_missing
+from jaxkf.tables.cells import CLOCK, STAMP, is_missing, rough_number
 from jaxkf.tables.column import Column, Parsed
 from jaxkf.tables.dates import month_number
 from jaxkf.tables.errors import shown
 from jaxkf.tables.times import to_times
-from jaxkf.tables.titles import period_of
+from jaxkf.tables.titles import part_of, period_of
 
 _CLOCK_TITLE = re.compile(r"^$|time|zeit|heure|hora|tijd|clock", re.IGNORECASE)
 _SECONDS = {"weeks": 604_800, "days": 86_400, "hours": 3600, "minutes": 60, "seconds": 1}
@@ -32,7 +32,7 @@ def joined(first: Column, table: list[Column], rises: Callable[[], bool]) -> Who
         cells = [f"{date} {clock}" if date else "" for date, clock in zip(first.cells, beside.cells, strict=True)]
         return replace(first, cells=cells), [first, beside]
 
-    parts = {period: column for column in reversed(table) if (period := period_of(column.title)) and column.top}
+    parts = {period: column for column in reversed(table) if (period := _period(column)) and column.top}
     if not (is_date or first in parts.values()) or not (has_clock or set(parts.values()) - {first}) or rises():
         return None
     if beside and has_clock and period_of(first.title) == "days" and "years" not in parts:
@@ -43,9 +43,15 @@ def joined(first: Column, table: list[Column], rises: Callable[[], bool]) -> Who
     return _from_calendar(parts, table) if "years" in parts else _from_counts(parts)
 
 
+def _period(column: Column) -> str | None:
+    return "months" if re.fullmatch(r"M\d\d", column.top or "") else part_of(column.title)
+
+
 def _fits(parts: dict[str, Column], period: str) -> bool:
     """Whether that column counts within the next larger period, and not from the start."""
-    return period in parts and not (np.abs(parts[period].rough) > _MOST[period]).any()
+    values = parts[period].rough if period in parts else np.array([np.inf])
+    is_sure = period in parts and period_of(parts[period].title)  # as 'mm' may be a length, it must also be whole
+    return not ((np.abs(values) > _MOST[period]).any() or (not is_sure and (values % 1 > 0).any()))
 
 
 def _of_day(parts: dict[str, Column]) -> list[Column]:
@@ -82,7 +88,7 @@ def _date(finer: str, used: list[Column], k: int) -> str:
         return ""
     numbers = [column.rough[k] for column in used]
     if finer == "months" and not cells[1][:1].isdigit():
-        numbers[1] = month_number(cells[1]) or np.nan
+        numbers[1] = month_number(cells[1]) or rough_number(cells[1].removeprefix("M"))
     for column, number in zip(used, numbers, strict=True):
         if not (0 < number < dt.MAXYEAR and number == int(number)):
             raise column.error(k, f"{shown(column.cells[k])} is no part of a date. Correct it{column.or_skip(k)}.")
@@ -110,7 +116,11 @@ def _from_counts(parts: dict[str, Column]) -> Whole | None:
         return None
     used, total = [parts[largest]], parts[largest].rough
     for above, period in zip(periods[periods.index(largest) :], periods[periods.index(largest) + 1 :], strict=False):
-        if period not in parts or (parts[period].rough > _SECONDS[above] / _SECONDS[period]).any():
+        if (
+            period not in parts
+            or not period_of(parts[period].title)
+            or (parts[period].rough > _SECONDS[above] / _SECONDS[period]).any()
+        ):
             break
         used, total = [*used, parts[period]], total + parts[period].rough * _SECONDS[period] / _SECONDS[largest]
     return _whole(used, Parsed(total)) if len(used) > 1 else None

@@ -41,23 +41,27 @@ def choose_time(table: list[Column], options: Options, groups: Groups) -> Clock:
 
 def _default(table: list[Column], free: list[Column], groups: Groups, sort: bool) -> Column:
     first = _first_with_data(table)
-    later = [column for column in free if column.number > first.number and is_data(column.top or "")]
+    later = [column for column in free if column.number > first.number and starts_like_number(column.top or "")]
     timed = [column for column in later if names_time(column.title) or is_moment(column.top or "")]
-    hinted = [column for column in later if hints_at_time(column.title)]
+    # A capital T is as likely a temperature, and an age as likely describes a subject.
+    hinted = [each for each in later if hints_at_time(each.title) and (each.title != "T" or (each.rough == 0).any())]
+    ages = [each for each in later if fold(each.title) == "age" and (_never_falls(each, groups) or _starts_again(each))]
     if names_time(first.title) or is_moment(first.top or "") or (hints_at_time(first.title) and not timed):
         finer = [column for column in timed if _is_finer(column, first, groups)]
         return finer[0] if finer else first
 
     if first.counts_rows and len(later) == 1:  # which must then hold the values
         return first
-    is_counter = first.counts_rows and (names_counter(first.title) or bool(timed or hinted))
-    could_be_time = not is_counter and _rises(first, groups)
+    is_counter = first.counts_rows and (names_counter(first.title) or bool(timed))
+    could_be_time = not (is_counter or names_subject(first.title)) and _rises(first, groups)
     for column in sorted(timed, key=lambda column: not _never_falls(column, groups)):
         if not could_be_time or _never_falls(column, groups):
             return column
     for column in hinted:
         if not could_be_time and (names_subject(first.title) or _never_falls(column, groups)):
             return column
+    if ages and (not could_be_time or groups is not None):
+        return ages[0]
     if not could_be_time:
         _refuse_doubtful(first, later, groups, sort)
     return first
@@ -85,7 +89,8 @@ def _refuse_doubtful(first: Column, later: list[Column], groups: Groups, sort: b
     if first.counts_rows:
         if not names_row_numbers(first.title) or len(later) < 2 or not any(column.title for column in later):
             return
-        rivals, problem = [column for column in later if _rises(column, groups)], "only counts the rows"
+        rivals, problem = [column for column in later if _could_count_on(column, groups)], "only counts the rows"
+        rivals.sort(key=lambda column: not names_counter(column.title))
         if first.title and not rivals:
             return
     else:
@@ -110,6 +115,17 @@ def _refuse_doubtful(first: Column, later: list[Column], groups: Groups, sort: b
     )
 
 
+def _could_count_on(column: Column, groups: Groups) -> bool:
+    is_counter = names_counter(column.title) and not names_subject(column.title)
+    return _rises(column, groups) or _starts_again(column) or (is_counter and _never_falls(column, groups))
+
+
+def _starts_again(column: Column) -> bool:
+    """Whether it mostly rises, and falls only back to its first value, as the times of one subject after another do."""
+    steps = np.diff(values := column.rough)
+    return bool((steps < 0).any() and (steps > 0).mean() > 0.5 and (values[1:][steps < 0] == values[0]).all())
+
+
 def _restarts(column: Column, subject: Column) -> bool:
     """Whether it begins with one value for each subject, as times do and replicate measurements do not."""
     return len(set(column.rough[np.unique(subject.codes, return_index=True)[1]])) == 1
@@ -122,8 +138,8 @@ def _refuse_unjoined_part(first: Column, free: list[Column], groups: Groups) -> 
             if _rises(column, first.codes) and not _never_falls(column, groups):
                 raise first.error(
                     0,
-                    f"this time repeats, and {shown(column.name)} seems to count on within it, in a unit that is not "
-                    f"known. Name that column hour or minute, or pass time={first.name!r} to leave it so.",
+                    f"this time repeats, and {shown(column.name)} counts on within it, but the two make no whole time. "
+                    "Add the year or name the unit, as in 'hour'; or pass time='row number' for evenly spaced rows.",
                 )
 
 

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxkf.tables.cells import CLOCK, STAMP, is_data, is_missing, is_number, plain
+from jaxkf.tables.cells import CLOCK, SPELLED, STAMP, is_data, is_missing, is_number, plain
 from jaxkf.tables.column import Column
 from jaxkf.tables.dates import to_days
 from jaxkf.tables.errors import TableError, shown
@@ -15,6 +15,8 @@ from jaxkf.tables.values import to_numbers
 
 _COMPACT_DATE = re.compile(r"(?:19|20)\d\d(?:0[1-9]|1[0-2])(?:0[1-9]|[12]\d|3[01])")
 _YEAR_AND_WEEK = re.compile(r"(?:19|20)\d\d[-/]?[0-5]\d")
+_YEAR_AND_MONTH = re.compile(r"(?:19|20)\d\d(?:0[1-9]|1[0-2])")
+_SEASON = re.compile(r"(\d{4})[-/](\d\d)")
 _ISO_LINES = re.compile(r"(?:[1-9]\d{3}-\d\d-\d\d(?:[T ]\d\d:\d\d(?::\d\d(?:\.\d{1,6})?)?)?\n)*+", re.ASCII)
 _MINUTES_TITLE = re.compile(r"(?<![:a-z])(?:mm?:ss|min)", re.IGNORECASE)
 _DAY = 86_400
@@ -28,8 +30,12 @@ def to_times(
     top = plain(next((cell for cell in cells if is_data(cell)), ""))
     if "week" in column.title.lower() and all(map(_YEAR_AND_WEEK.fullmatch, cells)):
         return _from_dates(column, [f"{cell[:4]}-W{cell[-2:]}" for cell in cells], dayfirst)
-    if CLOCK.fullmatch(top):
-        minutes = bool(_MINUTES_TITLE.search(column.title))
+    if "month" in column.title.lower() and all(map(_YEAR_AND_MONTH.fullmatch, cells)):
+        return _from_dates(column, [f"{cell[:4]}-{cell[4:]}" for cell in cells], dayfirst)
+    if len(cells) > 1 and all(map(_is_season, cells)):
+        return np.array([float(cell[:4]) for cell in cells]), None, None
+    if CLOCK.fullmatch(top) or SPELLED.fullmatch(top):
+        minutes = bool(_MINUTES_TITLE.search(column.title)) or _gains_hours(cells)
         seconds = [_seconds(cell, minutes) for cell in cells]
         if None in seconds:
             raise _not_a_time(column, seconds.index(None), "an h:mm:ss time like the others")
@@ -58,6 +64,20 @@ def to_times(
                 "Count the times from the start of the recording.",
             )
     return times, None, None
+
+
+def _is_season(cell: str) -> bool:
+    """As 2001-02 is, if the next row is 2002-03."""
+    found = _SEASON.fullmatch(cell)
+    return bool(found and (int(found[1]) + 1) % 100 == int(found[2]))
+
+
+def _gains_hours(cells: Sequence[str]) -> bool:
+    """Whether the times have two fields only until the first hour is full, as in 40:00 and then 1:00:00."""
+    k = next((k for k, cell in enumerate(cells) if cell.count(":") == 2), 0)
+    return (
+        k > 0 and cells[k].startswith(("1:", "01:")) and (_seconds(cells[k - 1]) or 0) > (_seconds(cells[k]) or np.inf)
+    )
 
 
 def _from_iso_dates(cells: Sequence[str]) -> tuple[NDArray[np.float64], str, dt.datetime] | None:
@@ -105,6 +125,8 @@ def _from_dates(
 
 def _seconds(cell: str, minutes: bool = False) -> float | None:
     """Two fields are h:mm, as in a spreadsheet, unless a fraction follows or `minutes` is set."""
+    if spelled := SPELLED.fullmatch(cell):
+        return sum(int(count or 0) * unit for count, unit in zip(spelled.groups(), (3600, 60, 1), strict=True))
     clock = CLOCK.fullmatch(plain(cell))
     if clock is None:
         return None

@@ -5,7 +5,7 @@ import re
 _TIME_WORDS = "time|date|datetime|timestamp|zeit|datum|temps|tiempo|tempo|tijd|fecha"
 _BRACKETS = r"(?: ?[(\[].*[)\]])?"
 _UNITS = {
-    "years": "years?|yrs?|jahr|año|année",
+    "years": "years?|yrs?|yy|yyyy|jahr|año|année",
     "quarters": "quarters?|qtr",
     "months": "months?|mon|monat|mes|mois",
     "weeks": "weeks?|wk|(?:iso|epi|mmwr)[ _]?week|woche|semana|semaine",
@@ -16,6 +16,8 @@ _UNITS = {
 }
 # These stand for a unit only beside a word for time: alone they are as likely a height or a minimum.
 _SYMBOLS = {"days": "d", "hours": "h", "minutes": "min", "seconds": "s", "milliseconds": "ms"}
+_SHORT_PARTS = {"MM": "months", "mo": "months", "dd": "days", "dy": "days"}
+_SHORT_PARTS |= {"hh": "hours", "mm": "minutes", "min": "minutes", "ss": "seconds"}
 _ANY_UNIT = "|".join([*_UNITS.values(), *_SYMBOLS.values()])
 _IN_UNIT = rf"[ _./]*[(\[]?(?:in[ _])?({_ANY_UNIT})[)\].]?"
 
@@ -64,6 +66,11 @@ def hints_at_time(title: str) -> bool:
 def period_of(title: str) -> str | None:
     """'years' for a column named 'Year', and so on."""
     return next((unit for unit, words in _UNITS.items() if re.fullmatch(words, title, re.IGNORECASE)), None)
+
+
+def part_of(title: str) -> str | None:
+    """As `period_of`, but also by the short forms that mean a period only beside others, as in YY MM DD hh mm."""
+    return period_of(title) or _SHORT_PARTS.get(title) or _SHORT_PARTS.get(title.lower())
 
 
 def unit_of(title: str) -> str | None:

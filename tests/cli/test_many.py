@@ -54,6 +54,11 @@ def test_series_fitted_together_pool_their_noise():
     assert_allclose(found[["level_low", "level_high"]].T, exact, atol=1e-3)
 
 
+def test_a_series_at_a_bound_is_flagged_also_in_a_joint_fit():
+    found = results("level.py:model", "long.csv", "--by", "mouse", "--per-series", "level", "--bounds", "level=0.5:")
+    assert found["status"].tolist() == ["caution", *["ok"] * 5] and "at a bound" in found["message"][1]
+
+
 def test_a_random_effect_shrinks_each_series_as_the_analysis_of_variance_does():
     found = results("level.py:model", "long.csv", "--by", "mouse", "--random", "level")
     means, within = GROUPS.mean(1), GROUPS.var(1, ddof=1).mean() / 8

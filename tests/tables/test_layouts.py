@@ -27,7 +27,7 @@ CASES = {
     "frames": ("Frame,Seconds,A1\n0,0,0.1\n1,600,0.2\n2,1200,0.4\n", WELL, {}),
     "cycles after the time": ("Time,Cycle,A1\n0,1,0.1\n600,2,0.2\n1200,3,0.4\n", WELL, {}),
     "rising values first": ("conc,Time\n0.7,0\n2.8,0.5\n6.5,4\n", CONC, {}),
-    "unnamed time": ("rownames,age,conc\n1,0,0.7\n2,0.5,0.5\n", {"conc": ([0, 0.5], [0.7, 0.5])}, {"time": "age"}),
+    "unnamed time": ("rownames,x,conc\n1,0,0.7\n2,0.5,0.5\n", {"conc": ([0, 0.5], [0.7, 0.5])}, {"time": "x"}),
     "time last": (
         ",Area,Mean,Time (min)\n1,0.2,150,0\n2,0.1,160,5\n",
         {"Area": ([0, 5], [0.2, 0.1]), "Mean": ([0, 5], [150, 160])},
@@ -101,6 +101,34 @@ CASES = {
         {"a": ([0, 1, 2, 3, 4], [5, 3, 6, 2, 7]), "b": ([0, 1, 2, 3, 4], [1, 2, 1, 2, 1])},
         {"time": "row number"},
     ),
+    "a grid of results under an indented table": (
+        ",Time,A1\n,0,0.1\n,600,0.2\n,1200,0.4\n" + RESULTS,
+        WELL,
+        {},
+    ),
+    "a measured duration is no time": (
+        "generation,doubling time,T\n1,20,5\n2,22,6\n",
+        {"doubling time": ([1, 2], [20, 22]), "T": ([1, 2], [5, 6])},
+        {},
+    ),
+    "only a mean across": (
+        "A1,1,2,3,4\nTime [s],0,6,12,18\nMean,1,3,2,5\n",
+        {"Mean": ([0, 6, 12, 18], [1, 3, 2, 5])},
+        {},
+    ),
+    "ages": (
+        "height,age,Seed\n4.5,3,301\n10.5,5,301\n28.5,10,301\n4.25,3,303\n11.5,5,303\n29.5,10,303\n",
+        {"301": ([3, 5, 10], [4.5, 10.5, 28.5]), "303": ([3, 5, 10], [4.25, 11.5, 29.5])},
+        {"by": "Seed"},
+    ),
+    "years with codes": ("Country,1990 [YR1990],2000 [YR2000]\nN,5,7\n", {"N": ([1990, 2000], [5, 7])}, {}),
+    "seasons": ("season,n\n2001-02,3\n2002-03,5\n", {"n": ([2001, 2002], [3, 5])}, {}),
+    "months as six digits": ("yearmonth,n\n202012,3\n202101,5\n", {"n": ([0, 31], [3, 5])}, {}),
+    "short names": ("YEAR,MO,DY,mm\n2020,1,31,3\n2020,2,1,5\n", {"mm": ([0, 1], [3, 5])}, {}),
+    "periods": ("Year,Period,n\n2020,M01,3\n2020,M02,5\n", {"n": ([0, 31], [3, 5])}, {}),
+    "hours from the first full one": ("Time,A1\n0:00,1\n30:00,2\n1:00:00,3\n", {"A1": ([0, 0.5, 1], [1, 2, 3])}, {}),
+    "spelled times": ("Time,A1\n0 h,1\n0 h 30 min,2\n1 h,3\n", {"A1": ([0, 0.5, 1], [1, 2, 3])}, {}),
+    "spelled times across": ("Well,0 h,0 h 30 min,1 h\nA1,1,2,3\n", {"A1": ([0, 0.5, 1], [1, 2, 3])}, {}),
     "no time": ("y\n5\n\n7\n8\n", {"y": ([0, 2, 3], [5, 7, 8])}, {"time": "row number"}),
 }
 

@@ -8,10 +8,11 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jaxkf.fitting.parameters import Parameters
-from jaxkf.fitting.quadratic.gaussian import Gaussian, unit_vectors
+from jaxkf.fitting.quadratic.gaussian import Conditional, Gaussian, unit_vectors
 from jaxkf.fitting.terms.term import Band, Moments, Term
 from jaxkf.inference.results import normal_quantile
 from jaxkf.model.bounds import Bounds
+from jaxkf.model.splines import ORDER
 
 FAR = 100.0  # standard errors, beyond any level
 _COLUMNS_AT_ONCE = 32
@@ -153,3 +154,30 @@ class Estimates:
             signs[mixed] = rng.choice([-1.0, 1.0], (len(mixed), _COLUMNS_AT_ONCE))
             yield scale * self.gaussian.colour(signs) / _MOST_EXACT_COLUMNS**0.5
         yield scale * self.shifts
+
+
+def from_covariance(
+    parameters: Parameters,
+    vector: np.ndarray,
+    covariance: np.ndarray,
+    unidentified: np.ndarray,
+    unlimited: np.ndarray,
+    side: np.ndarray,
+) -> Estimates:
+    """With a dense covariance on the fitting scale."""
+    size, sds = len(vector), np.sqrt(np.abs(np.diag(covariance)))
+    lagged = np.zeros((size, ORDER))
+    for own in (term.positions for term in parameters.terms):
+        for lag in range(min(ORDER, len(own))):
+            lagged[own[lag:], lag] = covariance[own[lag:], own[: len(own) - lag]]
+    lagged[:, 0] = sds**2
+    safe = np.where(sds > 0, sds, 1)
+    values, vectors = np.linalg.eigh(np.nan_to_num(covariance / np.outer(safe, safe)))
+    root = sds[:, None] * vectors * np.sqrt(np.maximum(values, 0))
+    gaussian = Gaussian([Conditional(np.arange(size)[None], root[None], np.zeros((1, size, 0)), np.zeros((1, 0, 0)))])
+    at_bound = map(int, np.flatnonzero(side * ~unlimited))
+    profiles = {at: Profile.straight(parameters.bounds_at(at), vector[at], sds[at], side[at]) for at in at_bound}
+    moments, no_shifts = Moments(vector, lagged, np.full(size, np.nan)), np.zeros((size, 0))
+    return Estimates(
+        parameters, moments, gaussian, no_shifts, FewRows.none(size), profiles, unidentified, unlimited, side
+    )
