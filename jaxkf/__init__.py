@@ -18,6 +18,8 @@ from jaxkf.fitting.result import Fit, load_fit
 from jaxkf.fitting.terms.constant import Free
 from jaxkf.fitting.terms.curve import Varying
 from jaxkf.fitting.terms.random_effect import RandomEffect
+from jaxkf.importers.petab.problem import read_petab
+from jaxkf.importers.read_model import read_model
 from jaxkf.inference.batching import batch
 from jaxkf.inference.forecasting import forecast
 from jaxkf.inference.online import predict, start, update
@@ -70,6 +72,8 @@ __all__ = [
     "noise",
     "observability",
     "predict",
+    "read_model",
+    "read_petab",
     "read_series",
     "read_table",
     "simulate",

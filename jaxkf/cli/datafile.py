@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Annotated
 
 import numpy as np
-from typer import Argument, Option
+from typer import Argument, BadParameter, Option
 from typer.models import OptionInfo
 
 from jaxkf.fitting.data import Series
@@ -40,9 +40,11 @@ class Dataset:
 class DataFile:
     """A data file, and how to read it."""
 
-    file: Annotated[Path, Argument(help="A CSV, TSV or xlsx file.")]
+    file: Annotated[Path | None, Argument(help="A CSV, TSV or xlsx file.", show_default=False)] = None
     time: Annotated[str | None, _reading("The time column, or 'row number'.", metavar="COL")] = None
-    observe: Annotated[list[str] | None, _reading("A measured column; by default all others.", metavar="COL")] = None
+    observe: Annotated[
+        list[str] | None, _reading("A measured column; by default all others. For SBML, COL=FORMULA.", metavar="COL")
+    ] = None
     input: Annotated[list[str] | None, _reading("A column that the model gets as its input u.", metavar="COL")] = None
     by: Annotated[list[str] | None, _reading("A column that labels the series of a long table.", metavar="COL")] = None
     each: Annotated[bool, _reading("Take each column as a series of its own.", "--each")] = False
@@ -59,17 +61,23 @@ class DataFile:
     dayfirst: Annotated[bool | None, _reading("How to read 01/02/2024.", "--dayfirst/--monthfirst")] = None
     sort: Annotated[bool, _reading("Order the rows by time.", "--sort")] = False
 
+    @property
+    def path(self) -> Path:
+        if self.file is None:  # only a PEtab problem goes without
+            raise BadParameter("Name the data file after the model.", param_hint="FILE")
+        return self.file
+
     def read(self) -> Dataset:
         if self.by and self.each:
             raise ValueError("--by is for a long table and --each for a wide one. Give one of them.")
         if self.series and not (self.by or self.each):
             raise ValueError("--series chooses among the series of --by or --each. To choose columns, use --observe.")
-        with naming(self.file):
-            contents = parse(self.file, self._options(self.observe))
+        with naming(self.path):
+            contents = parse(self.path, self._options(self.observe))
             found = (
                 contents.split(self.sort) if self.by or self.each else {"": contents.in_order(slice(None), self.sort)}
             )
-        source = Source.of_table(contents.table, self.file.name, self.input or (), [each.name for each in contents.by])
+        source = Source.of_table(contents.table, self.path.name, self.input or (), [each.name for each in contents.by])
         if self.each and not self.observe and not self.series:
             found, left_out = _without_conditions(found)
             source = dataclasses.replace(source, left_out=(*left_out, *source.left_out))
@@ -87,9 +95,9 @@ class DataFile:
         return Dataset(chosen, source, (lambda: found) if has_all else lambda: self._other_wells() | chosen)
 
     def sha256(self) -> str | None:
-        if not self.file.is_file():  # a pipe can be read only once
+        if not self.path.is_file():  # a pipe can be read only once
             return None
-        with self.file.open("rb") as file:
+        with self.path.open("rb") as file:
             return hashlib.file_digest(file, "sha256").hexdigest()
 
     def _options(self, columns: list[str] | None) -> Options:
@@ -100,7 +108,7 @@ class DataFile:
     def _other_wells(self) -> dict[str, Recording]:
         """The columns that are named as wells or as blanks. Any others need not be of the same kind."""
         with contextlib.suppress(TableError):
-            columns = parse(self.file, self._options(None)).split(self.sort) if self.file.is_file() else {}
+            columns = parse(self.path, self._options(None)).split(self.sort) if self.path.is_file() else {}
             return {name: each for name, each in columns.items() if is_well(name) or fold(name).startswith("blank")}
         return {}
 

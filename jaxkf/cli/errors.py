@@ -41,7 +41,7 @@ def one_clear_error(command: Callable) -> Callable:
     def run(**options: object) -> None:
         try:
             command(**options)
-        except typer.Exit:
+        except (typer.Exit, typer.BadParameter):
             raise
         except Exception as error:
             if os.environ.get("JAXKF_TRACEBACK") == "1":
@@ -69,6 +69,6 @@ def describe(error: Exception, model_file: str) -> str:
     frames = traceback.extract_tb(error.__traceback__) if model_file else []
     if own := [frame for frame in frames if Path(frame.filename).resolve() == Path(model_file).resolve()]:
         return f"{model_file}, line {own[-1].lineno}: {type(error).__name__}: {text}\n    {own[-1].line}{advice}"
-    if isinstance(error, ValueError | TypeError | KeyError | OSError):
+    if isinstance(error, ValueError | TypeError | KeyError | OSError | ImportError):
         return with_flags(text) + advice
     return f"{type(error).__name__}: {text} (Set JAXKF_TRACEBACK=1 for the traceback.)"

@@ -11,6 +11,7 @@ from jaxkf.report.files import RESULT_FILES, replacing
 from jaxkf.report.outcome import Outcome
 from jaxkf.report.overview import Overview, write_overview
 from jaxkf.report.page import Run
+from jaxkf.report.petab import Estimation, write_estimation
 from jaxkf.report.single import write_outcome
 from jaxkf.report.verdict import Verdict, with_flags
 
@@ -26,7 +27,7 @@ def command(context: typer.Context) -> str:
         for parameter in context.command.params:
             value = context.params.get(parameter.name or "")
             if parameter.param_type_name == "argument":
-                yield str(value)
+                yield from [str(value)] if value else []
             elif isinstance(value, bool):
                 yield from (parameter.opts if value else parameter.secondary_opts)[: value != parameter.default]
             elif value is not None and str(value) != str(parameter.default):
@@ -66,6 +67,14 @@ def publish_many(overview: Overview, run: Run, out: Path) -> None:
     _print(overview.reading, lines, verdict, out)
     if not overview.converged:
         _end_unconverged(verdict.concerns[0].problem)
+
+
+def publish_problem(estimation: Estimation, run: Run, out: Path) -> None:
+    with replacing(out, RESULT_FILES) as draft:
+        write_estimation(estimation, run, draft)
+    _print(estimation.reading, [with_flags(str(estimation.fit))], estimation.verdict.worded(with_flags), out)
+    if not estimation.fit.converged:
+        _end_unconverged(estimation.fit.message)
 
 
 def _print(reading: list[str], findings: list[str], verdict: Verdict, out: Path) -> None:

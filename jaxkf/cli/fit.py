@@ -6,11 +6,12 @@ from typing import Annotated
 
 from typer import Context, Option
 
-from jaxkf.cli import finish
+from jaxkf.cli import finish, petab
+from jaxkf.cli.choosing import recipe_for, with_plain_columns
 from jaxkf.cli.datafile import DataFile, Dataset
 from jaxkf.cli.many import fit_many
 from jaxkf.cli.options import ModelName, Out, check_out, with_options_of
-from jaxkf.cli.recipes import Recipe, recipe_for
+from jaxkf.cli.recipes import Recipe
 from jaxkf.cli.request import Request
 from jaxkf.report.course import Analysis
 from jaxkf.report.outcome import Outcome, analyse
@@ -30,12 +31,15 @@ def fit(
     cores: Cores = None,
     out: Out = Path("jaxkf-fit"),
 ) -> None:
-    """Estimate a model's parameters and states from a file, and write a report."""
+    """Estimate a model's parameters and states from a file, or solve a PEtab problem.yaml, and write a report."""
     check_out(out, data.file)
-    recipe = recipe_for(model)
-    fixed, dataset = request.fixed(recipe), data.read()
+    if model.lower().endswith(petab.SUFFIXES):
+        petab.fit_problem(Path(model), data, request, finish.command(context), out)
+        return
+    recipe = recipe_for(model, data.observe or (), request.settings or (), request.molecules)
+    fixed, dataset = request.fixed(recipe), with_plain_columns(data, recipe).read()
     recipe = recipe.having_seen(dataset, fixed)
-    run = Run(f"{model} fitted to {data.file.name}", finish.command(context), data.sha256())
+    run = Run(f"{model} fitted to {data.path.name}", finish.command(context), data.sha256())
     if len(dataset.series) > 1 or ((data.by or data.each) and not data.series):
         overview, settings = fit_many(request, recipe, dataset, cores)
         finish.publish_many(overview, dataclasses.replace(run, settings=settings), out)

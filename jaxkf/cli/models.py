@@ -41,7 +41,8 @@ def load_model(spec: str) -> tuple[Model, dict]:
         return BUILT_IN[spec]()
     file, _, name = spec.rpartition(":")
     if not file:
-        raise ValueError(f"There is no built-in model {spec!r}. Use one of {', '.join(BUILT_IN)}, or file.py:name.")
+        others = "file.py:name, or a file that ends in .xml or .ant"
+        raise ValueError(f"There is no built-in model {spec!r}. Use one of {', '.join(BUILT_IN)}, {others}.")
     sys.path.insert(0, str(Path(file).resolve().parent))
     contents = runpy.run_path(file)
     if name not in contents:
@@ -55,7 +56,9 @@ def load_model(spec: str) -> tuple[Model, dict]:
     raise TypeError(f"{spec} must be a jaxkf.Model or a (model, params) pair with a dict, not {type(found).__name__}.")
 
 
-def load_method(spec: str) -> Method:
+def load_method(spec: str | None, molecules: float | None) -> Method:
+    """With few molecules the EKF is biased, so there the default is the UKF."""
+    spec = spec or ("ekf" if molecules is None else "ukf")
     name, *arguments = spec.lower().split(":")
     plain = lambda name: name.replace("-", "").replace("_", "")
     try:

@@ -26,10 +26,11 @@ class Family(NamedTuple):
     starts: dict[str, float | np.ndarray]  # of its parameters, which are positive
 
 
-def _levels(ys: np.ndarray) -> float | np.ndarray:
-    levels = np.array([noise_level(column[np.isfinite(column)]) for column in ys.T])
-    levels = np.where(levels > 0, levels, levels.max() or 1)
-    return float(levels[0]) if len(levels) == 1 else levels
+def levels(ys: np.ndarray) -> float | np.ndarray:
+    """A first guess of each channel's noise."""
+    found = np.array([noise_level(column[np.isfinite(column)]) for column in ys.T])
+    found = np.where(found > 0, found, found.max() or 1)
+    return float(found[0]) if len(found) == 1 else found
 
 
 def _logarithms(ys: np.ndarray) -> np.ndarray:
@@ -37,12 +38,12 @@ def _logarithms(ys: np.ndarray) -> np.ndarray:
 
 
 def _student(ys: np.ndarray, df: float = _USUAL_FREEDOM) -> Family:
-    return Family(noise.StudentT("noise_sd", df), {"noise_sd": _levels(ys)})
+    return Family(noise.StudentT("noise_sd", df), {"noise_sd": levels(ys)})
 
 
 _FAMILIES: dict[str, Callable[..., Family]] = {
-    "normal": lambda ys: Family(noise.Normal("noise_sd"), {"noise_sd": _levels(ys)}),
-    "lognormal": lambda ys: Family(noise.LogNormal("noise_sd"), {"noise_sd": _levels(_logarithms(ys))}),
+    "normal": lambda ys: Family(noise.Normal("noise_sd"), {"noise_sd": levels(ys)}),
+    "lognormal": lambda ys: Family(noise.LogNormal("noise_sd"), {"noise_sd": levels(_logarithms(ys))}),
     "studentt": _student,
     "poisson": lambda ys: Family(noise.Poisson(), {}),
     "negativebinomial": lambda ys: Family(noise.NegativeBinomial("noise_size"), {"noise_size": 10.0}),

@@ -13,9 +13,14 @@ from jaxkf.cli.models import METHODS
 from jaxkf.report.files import RESULT_FILES
 from jaxkf.systems import BUILT_IN
 
-ModelName = Annotated[str, Argument(metavar="MODEL", help=f"One of {', '.join(BUILT_IN)}, or file.py:name.")]
+ModelName = Annotated[
+    str, Argument(metavar="MODEL", help=f"One of {', '.join(BUILT_IN)}; file.py:name; or an SBML or Antimony file.")
+]
 Settings = Annotated[list[str] | None, Option("--set", metavar="NAME=VALUE", help="Give a parameter this value.")]
-MethodName = Annotated[str, Option(help=f"The filter: {METHODS}.".replace("[", r"\["))]
+MethodName = Annotated[
+    str | None, Option(help=f"The filter: {METHODS}. By default ekf, or ukf with --molecules.".replace("[", r"\["))
+]
+Molecules = Annotated[float | None, Option(help="Molecules in one unit of amount, for the noise of the reactions.")]
 Seed = Annotated[int, Option(help="Seed for random numbers.", min=0, max=2**32 - 1)]
 Out = Annotated[Path, Option(metavar="DIR", help="The folder for the results.")]
 

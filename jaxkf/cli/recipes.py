@@ -14,7 +14,7 @@ from jaxkf.fitting.summary import Line
 from jaxkf.model.pieces import Model
 from jaxkf.report.member import Status
 from jaxkf.report.verdict import Concern, Severity
-from jaxkf.systems import growth_for, repressilator_for
+from jaxkf.systems import growth_for, repressilator, repressilator_for
 from jaxkf.systems.plate import Blank, blank_of, flat_wells, growth_measures
 from jaxkf.systems.readings import noise_level, steadied
 from jaxkf.tables import Table
@@ -28,6 +28,8 @@ class Start(NamedTuple):
     horizon: int = 1
     timescale: float | None = None  # for curves that the flags do not limit
     notes: tuple[str, ...] = ()
+    usually_free: tuple[str, ...] = ()  # estimated if the flags name none
+    positive: frozenset[str] = frozenset()  # kept so if they are estimated
 
 
 class Skipped(NamedTuple):
@@ -40,13 +42,14 @@ class Recipe:
     """For a model that is used as it comes. It is sent to worker processes, which load the model themselves."""
 
     spec: str
+    molecules: float | None = None
 
     @cached_property
     def loaded(self) -> tuple[Model, dict]:
         return load_model(self.spec)
 
     def __getstate__(self) -> dict:
-        return {name: value for name, value in vars(self).items() if name != "loaded"}
+        return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
 
     def having_seen(self, dataset: Dataset, fixed: dict) -> "Recipe":
         """With what the whole file tells about each of its series."""
@@ -81,9 +84,15 @@ class Recipe:
 
 
 class _Repressilator(Recipe):
+    @cached_property
+    def loaded(self) -> tuple[Model, dict]:
+        return repressilator(molecules=self.molecules)
+
     def start(self, tables: Sequence[Table], fixed: dict) -> Start:
         table = max(tables, key=lambda table: len(table.times))
-        model, params, horizon, period = repressilator_for(table.values, table.times, fixed=fixed)
+        model, params, horizon, period = repressilator_for(
+            table.values, table.times, fixed=fixed, molecules=self.molecules
+        )
         pairs = zip(table.names, params["reporters"], strict=False)
         proteins = ", ".join(f"{name} is p{gene + 1}" for name, gene in pairs)
         note = f"The data's period is about {period:.4g}. In the ring, p1 represses p2 and p2 represses p3; {proteins}."
@@ -105,7 +114,7 @@ class _Growth(Recipe):
         wells = _readings(dataset.neighbours())
         flat = flat_wells(wells)
         blank = Blank(fixed["blank"], 0.0, ()) if "blank" in fixed else blank_of(wells, flat)
-        return _Growth(self.spec, frozenset(flat), blank)
+        return dataclasses.replace(self, flat=frozenset(flat), blank=blank)
 
     def skips(self, label: str, table: Table, is_alone: bool) -> Skipped | None:
         if label in self.flat:
@@ -159,5 +168,4 @@ def _floor(values: np.ndarray) -> float:
     return float(steadied(readings).min() + 2 * noise_level(readings)) if len(readings) else np.inf
 
 
-def recipe_for(spec: str) -> Recipe:
-    return {"repressilator": _Repressilator, "growth": _Growth}.get(spec, Recipe)(spec)
+BUILT_IN_RECIPES: dict[str, type[Recipe]] = {"repressilator": _Repressilator, "growth": _Growth}

@@ -13,7 +13,7 @@ import jaxkf
 from jaxkf.cli import models, noise, unknowns
 from jaxkf.cli.datafile import as_series
 from jaxkf.cli.noise import FAMILIES
-from jaxkf.cli.options import MethodName, Seed, Settings
+from jaxkf.cli.options import MethodName, Molecules, Seed, Settings
 from jaxkf.cli.recipes import Recipe, Start
 from jaxkf.diagnostics.consistency import has_normal_errors
 from jaxkf.filters.gaussian import GaussianFilter
@@ -51,18 +51,21 @@ class Request:
     )
     prior: Annotated[Names, _estimate("A normal prior about the start, on the fitting scale.", "NAME=SD")] = None
     noise: Annotated[str | None, _flag("Noise", f"In place of the model's: {FAMILIES}.", metavar="FAMILY")] = None
+    molecules: Molecules = None
     below: Annotated[float | None, _flag("Noise", "Values up to this limit say only that they are so low.")] = None
     above: Annotated[float | None, _flag("Noise", "Values from this limit up say only that they are so high.")] = None
     shared: Annotated[bool, _flag("Many series", "Fit them together, with shared parameters.", "--shared")] = False
     per_series: Annotated[Names, _flag("Many series", "Together, but with this for each.", metavar="NAME")] = None
     random: Annotated[Names, _flag("Many series", "Together, with this as a random effect.", metavar="NAME")] = None
     horizon: Annotated[int | None, _flag("The search", "Fit forecasts up to this many rows ahead.", least=1)] = None
-    starts: Annotated[int, _flag("The search", "Search from this many starting points.", least=1)] = 1
+    starts: Annotated[int | None, _flag("The search", "Starting points; by default 1, or 20 for PEtab.", least=1)] = (
+        None
+    )
     max_iterations: Annotated[int | None, _flag("The search", "For each stage; by default 200.", least=1)] = None
     optimizer: Annotated[str | None, _flag("The search", "One of optax's, as in adam:0.05.", metavar="NAME[:RATE]")] = (
         None
     )
-    method: MethodName = "ekf"
+    method: MethodName = None
     seed: Seed = 0
 
     def values(self, recipe: Recipe) -> dict:
@@ -89,9 +92,14 @@ class Request:
             own = noise.as_unknowns(family)
             own |= {name: value for name, value in values.items() if name in own}
         named = [*(self.free or ()), *(name for name in self.per_series or () if name in values)]
+        if not (named or self._curves or self.random):
+            named = [name for name in start.usually_free if name not in values]
+        named += [
+            name for name in self.per_series or () if name in start.positive and name not in (*named, *self._curves)
+        ]
         is_own = lambda name: name in own and name not in (*named, *self._curves, *(self.random or ()))
         params = unknowns.with_unknowns(start.params, values, named, self._curves, self.random or ())
-        params |= {name: value for name, value in own.items() if is_own(name)}
+        params = unknowns.kept_positive(params, start.positive) | {name: own[name] for name in filter(is_own, own)}
         params = unknowns.with_traits(
             params, self.per_series or (), self.jumps or (), self.bounds or (), self.prior or ()
         )
@@ -102,16 +110,18 @@ class Request:
             raise ValueError(
                 "There is nothing to estimate. Name a parameter with --free or --vary, and its start with --set."
             )
-        fits_forecasts = isinstance(models.load_method(self.method), GaussianFilter) and not (self.random or self.jumps)
+        fits_forecasts = isinstance(models.load_method(self.method, self.molecules), GaussianFilter) and not (
+            self.random or self.jumps
+        )
         suggested = start.horizon if fits_forecasts and has_normal_errors(model) else 1
         return start._replace(model=model, params=params, horizon=self.horizon or suggested)
 
     def fit(self, recipe: Recipe, series: Mapping[str, Recording], progress: bool = True) -> Fitted:
         start, data = self.set_up(recipe, series), {label: as_series(each) for label, each in series.items()}
-        search = {"horizon": start.horizon, "starts": self.starts, "max_iterations": self.max_iterations}
+        search = {"horizon": start.horizon, "starts": self.starts or 1, "max_iterations": self.max_iterations}
         search |= {"optimizer": models.load_optimizer(self.optimizer), "progress": progress}
         ys = data if len(data) > 1 else data.popitem()[1]
-        method = models.load_method(self.method)
+        method = models.load_method(self.method, self.molecules)
         return Fitted(quiet_fit(start.model, start.params, ys, method=method, key=self.seed, **search), start.notes)
 
     @property

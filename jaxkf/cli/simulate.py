@@ -10,7 +10,9 @@ from typer import Option
 
 import jaxkf
 from jaxkf.cli import models
-from jaxkf.cli.options import ModelName, Out, Seed, Settings, check_out
+from jaxkf.cli.choosing import recipe_for
+from jaxkf.cli.imported import Imported, split_observed
+from jaxkf.cli.options import ModelName, Molecules, Out, Seed, Settings, check_out
 from jaxkf.inference.results import labels
 from jaxkf.report.files import replacing, write_series
 from jaxkf.report.source import Source
@@ -23,12 +25,17 @@ def simulate(
     rows: Annotated[int, Option(help="How many rows.", min=1, max=MAX_ROWS)] = 300,
     step: Annotated[float | None, Option(help="Time between rows; by default 1 for a Map and 0.2 for an ODE.")] = None,
     noise: Annotated[bool, Option(help="Whether to draw noise.")] = True,
+    observe: Annotated[list[str] | None, Option(metavar="[NAME=]FORMULA", help="For SBML, a channel.")] = None,
+    molecules: Molecules = None,
     seed: Seed = 0,
     out: Out = Path("jaxkf-simulation"),
 ) -> None:
     """Draw a series from a model: observations.csv, which fit and filter read, and true_states.csv."""
     check_out(out)
-    system, params = models.load_model(model)
+    recipe = recipe_for(model, observe or (), settings or (), molecules)
+    if observe and not isinstance(recipe, Imported):
+        raise ValueError("--observe needs an SBML or Antimony model. Any other says itself what is measured.")
+    system, params = recipe.loaded
     params = models.starting_values(params) | models.parse_settings(settings or [], params)
     if step is not None and not 0 < step < np.inf:
         raise ValueError(f"--step must be positive, not {step}.")
@@ -37,8 +44,9 @@ def simulate(
         path = jaxkf.simulate(system, params, seed, times=times, noise=noise)
     if not path.status:
         raise ValueError(f"The simulation failed. {path.status.message}")
+    names = (split_observed(observe)[0] if observe else recipe.identifiers) if isinstance(recipe, Imported) else None
     with replacing(out) as draft:
-        channels = labels(None, path.observations.shape[1], "y")
+        channels = labels(names, path.observations.shape[1], "y")
         write_series(draft / "observations.csv", Source(()), times, channels, path.observations)
         write_series(
             draft / "true_states.csv", Source(()), times, labels(system.state_names, path.states.shape[1]), path.states

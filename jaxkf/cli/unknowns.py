@@ -1,7 +1,7 @@
 """Mark the parameters that the flags say to estimate."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 import numpy as np
 
@@ -40,6 +40,11 @@ def _as(kind: type[Unknown], old: object) -> Unknown:
     return kind(
         **{each.name: getattr(old, each.name) for each in dataclasses.fields(kind) if each.init and each.name in shared}
     )
+
+
+def kept_positive(params: dict, names: Collection[str]) -> dict:
+    is_open = lambda p: isinstance(p, Unknown) and p.lower is None and np.all(np.asarray(p.start) > 0)
+    return {name: dataclasses.replace(p, lower=0) if name in names and is_open(p) else p for name, p in params.items()}
 
 
 def with_traits(

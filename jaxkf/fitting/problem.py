@@ -27,6 +27,7 @@ from jaxkf.fitting.passes.setup import PLAIN, ROUGH, Roles, Setting, Setup, Step
 from jaxkf.fitting.prior import Prior
 from jaxkf.fitting.quadratic.tree import Tree
 from jaxkf.fitting.terms.term import Detail, Grain, Unknown, Window
+from jaxkf.inference.rows import without_idle_start
 from jaxkf.inference.second_tries import with_effort
 from jaxkf.model.covariance import examined
 from jaxkf.model.params import Params, as_params, leaves_of
@@ -250,7 +251,7 @@ class FitProblem:
 
     @cached_property
     def _examined(self) -> Model:
-        return examined(self.model)
+        return examined(without_idle_start(self.model, self.data.times[self.data.starts]))
 
     @cached_property
     def _pieces(self) -> dict:

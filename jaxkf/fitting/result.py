@@ -249,7 +249,7 @@ class Fit(Findings):
 
     def _refittable(self) -> Search:
         if self._search is None:
-            raise ValueError("This needs the model and the data, which a loaded fit does not hold. Run fit again.")
+            raise ValueError("This needs the model and the data, which a loaded fit or a PEtab one does not hold.")
         return self._search
 
 

@@ -117,6 +117,20 @@ def key_for(method: Any, key: Any) -> Any:
     return as_key(key) if method.random else None
 
 
+def without_idle_start(model: Model, first_times: np.ndarray | float) -> Model:
+    """A start at the first row needs no way from there to that row, which would compile the solver a second time."""
+    if model.start is None or callable(model.start) or not is_concrete((model.start, first_times)):
+        return model
+    return model._replace(start=None) if np.all(np.asarray(first_times) == np.asarray(model.start)) else model
+
+
+def first_time(rows: Rows) -> np.ndarray | float:
+    """NaN if it cannot be read."""
+    if rows.times is None:
+        return 0.0
+    return np.asarray(rows.times.coarse).ravel()[:1] if is_concrete(rows.times) else np.nan
+
+
 def check_events(model: Model, rows: Rows) -> None:
     if model.events:
         warn_of_missed(model.events, model.start, 0.0 if rows.times is None else rows.times.coarse[:1])

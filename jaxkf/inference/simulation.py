@@ -11,7 +11,17 @@ from jaxkf.filters.method import Evidence, Fault, Method, Row, first_fault
 from jaxkf.inference import driver
 from jaxkf.inference.labels import aligned
 from jaxkf.inference.problem import Problem
-from jaxkf.inference.rows import Rows, as_inputs, as_key, as_times, check_events, check_model, precision_of
+from jaxkf.inference.rows import (
+    Rows,
+    as_inputs,
+    as_key,
+    as_times,
+    check_events,
+    check_model,
+    first_time,
+    precision_of,
+    without_idle_start,
+)
 from jaxkf.inference.second_tries import changing_over
 from jaxkf.inference.status import Status, announce
 from jaxkf.inference.verbs import compiled
@@ -93,7 +103,7 @@ def simulate(model: Model, params: Any, key: Any, *, times: Any, inputs: Any = N
     clock = as_times(times, dtype, calendar)
     rows = Rows(np.zeros((len(clock.coarse), 0), dtype), clock, as_inputs(inputs, len(clock.coarse)))
     check_events(model, rows)
-    model = examined(model)
+    model = examined(without_idle_start(model, first_time(rows)))
     if isinstance(model.dynamics, ODE) and (not noise or is_known_zero(model.dynamics.cov)):
         model = changing_over(model)
     result = draw_path(model, params, TruePath(bool(noise)), as_key(key) if noise else None, rows)

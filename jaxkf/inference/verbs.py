@@ -15,7 +15,7 @@ from jaxkf.inference.batching import with_sharding_advice
 from jaxkf.inference.debugging import warn_of_switches, with_nan_debugging
 from jaxkf.inference.problem import Problem, Progress, notes_on
 from jaxkf.inference.results import Estimate
-from jaxkf.inference.rows import Rows, as_rows, check_events, check_model, key_for
+from jaxkf.inference.rows import Rows, as_rows, check_events, check_model, first_time, key_for, without_idle_start
 from jaxkf.inference.second_tries import changing_over_if_needed, more_precisely_if_needed
 from jaxkf.inference.status import Status, announce
 from jaxkf.model.calendar import as_days
@@ -113,10 +113,10 @@ def log_likelihood(
 def prepare(model: Model, params: Any, ys: Any, times: Any, inputs: Any, method: Method, key: Any) -> tuple:
     """A verb's arguments, checked and fit to pass through `jit`."""
     check_model(model)
-    checked = examined(model), as_params(params), method, key_for(method, key)
+    checked = as_params(params), method, key_for(method, key)
     rows = as_rows(ys, times, inputs, calendar_for(times, params))
     check_events(model, rows)
-    return *checked, rows
+    return examined(without_idle_start(model, first_time(rows))), *checked, rows
 
 
 def compiled(verb: Callable) -> Callable:

@@ -147,11 +147,17 @@ class Eventful:
 
     def _fire_timed(self, carried: Carried, firing: Array, lapse: Array) -> Carried:
         """The one firing that is flagged, if any."""
-        first, before = 0, carried
+        first, before, settling = 0, carried, []
         for event, times in self._timed:
             fires, first = firing[first : first + len(times)].any(), first + len(times)
+            if event._settles:
+                settling.append((fires, event))
+            else:
+                carried = self._fire_if(fires, event, carried, lapse)
+        carried = carried if carried is before else self._checked_after(before, carried, lapse, lapse)
+        for fires, event in settling:
             carried = self._fire_if(fires, event, carried, lapse)
-        return carried if carried is before else self._checked_after(before, carried, lapse, lapse)
+        return carried
 
     def _caught_up(self, carried: Carried) -> Carried:
         """A measurement can put the estimate past a threshold that would have turned it back. That then fires now."""
@@ -165,8 +171,9 @@ class Eventful:
             return (level(x, zero) > 0) & (level(self.drift.mean(x), self._span) > level(x, zero))
 
         for i, event in enumerate(self.thresholds):
-            fires = is_escaping(carried.mean, i) & ~is_escaping(self._effect(event, carried.mean, zero), i)
-            carried = self._fire_if(fires, event, carried, zero)
+            if event._catches_up:
+                fires = is_escaping(carried.mean, i) & ~is_escaping(self._effect(event, carried.mean, zero), i)
+                carried = self._fire_if(fires, event, carried, zero)
         return carried
 
     def _fire_if(self, fires: Array, event: Event, carried: Carried, lapse: Array) -> Carried:

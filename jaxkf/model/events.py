@@ -10,7 +10,7 @@ import numpy as np
 from jaxkf.model.calendar import is_dated
 from jaxkf.model.functions import as_function
 from jaxkf.model.validation import as_floats, optional
-from jaxkf.numerics.node import Node
+from jaxkf.numerics.node import Node, static
 from jaxkf.numerics.tracing import is_concrete
 
 
@@ -34,6 +34,8 @@ class Event(Node):
     at: Any = None
     when: Callable | None = None
     _idle: Any = field(default=None, repr=False)  # times of rows that were only put in to read the state there
+    _settles: bool = static(default=False, repr=False)  # whether the effect itself fires the thresholds that it crosses
+    _catches_up: bool = static(default=True, repr=False)  # whether it also fires at a row where the state is past it
 
     def __post_init__(self) -> None:
         if self.at is not None and self.when is not None:

@@ -2,6 +2,7 @@
 
 import operator
 from collections.abc import Callable
+from numbers import Real
 from typing import Any
 
 import jax
@@ -106,3 +107,12 @@ def as_indices(angles: Any, name: str) -> tuple[int, ...]:
 def optional(convert: Callable, value: Any, *args: Any) -> Any:
     """Convert a value unless it is None."""
     return None if value is None else convert(value, *args)
+
+
+def as_molecules(molecules: object) -> object:
+    """A number is checked. Anything else, such as an unknown for `fit`, is a parameter like any other."""
+    if not isinstance(molecules, Real):
+        return molecules
+    if not 0 < float(molecules) < np.inf:
+        raise ValueError(f"molecules must be a positive number, not {molecules}.")
+    return float(molecules)

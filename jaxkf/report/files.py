@@ -26,6 +26,8 @@ RESULT_FILES = (
     "free_run.csv",
     "results.csv",
     "curves.csv",
+    "estimates.csv",
+    "simulations.csv",
     "report.html",
     "fit.npz",
 )

@@ -36,5 +36,5 @@ def _without_data(fit: Fit, run: Run) -> Page:
     """For a loaded fit, or one whose filter failed."""
     source = Source((), time_unit="days" if fit._calendar else None, calendar=fit._calendar)
     plots = itertools.chain(figures.curves(fit, source, list(fit.varies), {}), figures.correlations(fit))
-    lacking = ["A loaded fit holds no data, so they are not shown."] if fit._search is None else []
+    lacking = ["This fit holds no data, so they are not shown."] if fit._search is None else []
     return Page(run, Verdict.of(concerns.of_fit(fit)), lacking, summary.sentences(fit), [estimates_sheet(fit)], plots)

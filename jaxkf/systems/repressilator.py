@@ -1,22 +1,33 @@
 """The repressilator: three genes in a ring, each repressing the next."""
 
+import dataclasses
 from collections.abc import Sequence
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxkf.fitting.terms.term import Unknown
 from jaxkf.model.pieces import ODE, Gaussian, Model, Observation
+from jaxkf.model.validation import as_molecules
 
 
-def _drift(x: Array, p: dict, t: Array, u: Any) -> Array:
-    mrna, protein = x[:3], x[3:]
-    repressor = jnp.roll(protein, 1)
+def _transcription(x: Array, p: dict) -> Array:
+    repressor = jnp.roll(x[3:], 1)
     # A filter's estimate can be negative, where the power and its derivatives would be NaN.
     bound = jnp.where(repressor > 0, jnp.where(repressor > 0, repressor, 1) ** p["n"], 0)
-    made = p["alpha"] / (1 + bound) + p["alpha0"]
-    return p["rate"] * jnp.concatenate([made - mrna, p["beta"] * (mrna - protein)])
+    return p["alpha"] / (1 + bound) + p["alpha0"]
+
+
+def _drift(x: Array, p: dict, t: Array, u: object) -> Array:
+    mrna, protein = x[:3], x[3:]
+    return p["rate"] * jnp.concatenate([_transcription(x, p) - mrna, p["beta"] * (mrna - protein)])
+
+
+def _reaction_noise(x: Array, p: dict, t: Array, u: object) -> Array:
+    """Each birth and each death adds to the variance of its own species."""
+    mrna, protein = jnp.abs(x[:3]), jnp.abs(x[3:])
+    return p["rate"] * jnp.concatenate([_transcription(x, p) + mrna, p["beta"] * (mrna + protein)]) / p["molecules"]
 
 
 _MODEL = Model(
@@ -29,7 +40,12 @@ _MODEL = Model(
 )
 
 
-def repressilator(*, reporters: Sequence[int] = (0, 1, 2), per_gene: bool = False) -> tuple[Model, dict]:
+_MOLECULAR = dataclasses.replace(_MODEL, dynamics=ODE(_drift, cov=_reaction_noise))
+
+
+def repressilator(
+    *, reporters: Sequence[int] = (0, 1, 2), per_gene: bool = False, molecules: float | Unknown | None = None
+) -> tuple[Model, dict]:
     """Elowitz and Leibler's oscillator, in which protein j = i - 1 represses gene i:
 
         dm_i/dt = rate (alpha / (1 + p_j^n) + alpha0 - m_i),    dp_i/dt = rate beta (m_i - p_i)
@@ -41,6 +57,7 @@ def repressilator(*, reporters: Sequence[int] = (0, 1, 2), per_gene: bool = Fals
     Args:
         reporters: which proteins are measured, counted from 0, in the order of the data's columns.
         per_gene: return `alpha`, `alpha0` and `beta` as three values each.
+        molecules: how many make one unit of m and p. The noise of their births and deaths then replaces `process_sd`.
 
     >>> model, params = repressilator(reporters=[2])
     >>> params["alpha"], params["reporters"].tolist()
@@ -50,14 +67,15 @@ def repressilator(*, reporters: Sequence[int] = (0, 1, 2), per_gene: bool = Fals
     if genes.ndim != 1 or genes.dtype.kind not in "iu" or not np.isin(genes, range(3)).all():
         raise ValueError(f"reporters must list some of the genes 0, 1 and 2, not {reporters!r}.")
     kinetics = {"alpha": 500.0, "alpha0": 0.5, "beta": 5.0}
-    return _MODEL, {
+    noise = {"process_sd": 0.001**0.5} if molecules is None else {"molecules": as_molecules(molecules)}
+    return _MODEL if molecules is None else _MOLECULAR, {
         **{name: np.full(3, value) if per_gene else value for name, value in kinetics.items()},
         "n": 2.0,
         "rate": 1.0,
         "gain": 1.0,
         "offset": 0.0,
         "reporters": genes,
-        "process_sd": 0.001**0.5,
+        **noise,
         "noise_sd": 1.5,
         "initial": np.array([0.0, 0, 0, 2, 1, 1]),
         "initial_sd": 0.1,

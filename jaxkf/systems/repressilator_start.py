@@ -46,7 +46,9 @@ class _Match(NamedTuple):
     values: dict
 
 
-def repressilator_for(ys: Any, times: Any, *, fixed: Mapping[str, Any] | None = None) -> Start:
+def repressilator_for(
+    ys: Any, times: Any, *, fixed: Mapping[str, Any] | None = None, molecules: float | None = None
+) -> Start:
     """The repressilator, set up for `fit` on one to three reporters in any units and order.
 
     It finds the period in the data, then compares limit cycles of several shapes, in both directions round the ring,
@@ -56,6 +58,7 @@ def repressilator_for(ys: Any, times: Any, *, fixed: Mapping[str, Any] | None = 
     Args:
         ys, times: (T, m) and (T,).
         fixed: parameters whose values are known.
+        molecules: a first guess of them, for the noise of the reactions in place of `process_sd`.
 
     >>> times = np.arange(200.0)
     >>> start = repressilator_for(np.cos(2 * np.pi * (times[:, None] / 50 - np.arange(3) / 3)), times)
@@ -89,14 +92,17 @@ def repressilator_for(ys: Any, times: Any, *, fixed: Mapping[str, Any] | None = 
     # Second differences of a smooth signal are mostly noise; their variance is 6 times the noise's.
     noise = [np.sqrt(np.mean(np.diff(column[~np.isnan(column)], 2) ** 2) / 6) for column in ys.T]
     values["noise_sd"] = np.clip(noise, 0.01 * spread, spread)
-    values["process_sd"] = 0.05 * values["initial_sd"][3:].mean()
-    positive = ("alpha", "alpha0", "beta", "rate", "gain", "process_sd", "noise_sd")
+    process = {"process_sd": 0.05 * values["initial_sd"][3:].mean()} if molecules is None else {"molecules": molecules}
+    values = {name: value for name, value in values.items() if name != "process_sd"} | process
+    positive = ("alpha", "alpha0", "beta", "rate", "gain", *process, "noise_sd")
     params = values | {name: Free(values[name], lower=0, prior_sd=_PRIOR_SD) for name in positive if name not in fixed}
     params["n"] = Free(values["n"], lower=1, prior_sd=1.0) if "n" not in fixed else None
     baseline = Baseline(values["offset"], prior_sd=2 * np.nanstd(ys, axis=0), timescale=period)  # a trend's reach
     params["offset"] = baseline if drifts else Free(values["offset"], prior_sd=spread)
     horizon = round(period / 2 / (np.ptp(times) / (len(times) - 1)))
-    return Start(repressilator()[0], params | fixed, int(np.clip(horizon, 1, len(times) // 4)), period)
+    return Start(
+        repressilator(molecules=molecules)[0], params | fixed, int(np.clip(horizon, 1, len(times) // 4)), period
+    )
 
 
 def _period(ys: np.ndarray, times: np.ndarray) -> float:

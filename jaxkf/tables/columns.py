@@ -95,7 +95,7 @@ def _why_no_measurement(column: Column, time: Column, time_was_named: bool) -> s
         is_counter = is_in_front and names_row_numbers(column.title)
     else:
         is_counter = is_in_front or (names_counter(column.title) and not names_row_numbers(column.title))
-    if is_counter and (column.counts_rows or column.title == "rownames"):
+    if is_counter and (column.counts_rows or (names_row_numbers(column.title) and not time_was_named)):
         return "which counts the rows"
     return None
 

@@ -87,3 +87,11 @@ def test_posterior(run):
 def test_neural_term(run):
     rows = run("neural_term")
     assert rows["learnt"][1] < rows["no friction"][1] / 4
+
+
+@pytest.mark.slow
+def test_a_single_cells_promoter_and_molecules(run):
+    fit = run("single_cell")
+    truth, (low, high) = 500 * (1 + 0.5 * np.sin(fit.times / 12)), fit.interval("alpha")
+    assert fit.converged and np.mean((low < truth) & (truth < high)) > 0.9
+    assert fit.interval("molecules")[0] < 30 < fit.interval("molecules")[1]

@@ -1,0 +1,1 @@
+"""PEtab problems: their tables, their simulation, and their fit."""

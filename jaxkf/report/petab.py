@@ -1,0 +1,121 @@
+"""The report on a PEtab problem."""
+
+import dataclasses
+from collections.abc import Iterator
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import jax
+import numpy as np
+
+from jaxkf.diagnostics.consistency import chi_square_bounds
+from jaxkf.fitting import summary
+from jaxkf.fitting.result import Fit
+from jaxkf.importers.petab.problem import PetabProblem
+from jaxkf.importers.petab.specification import Scale
+from jaxkf.report import concerns, figures
+from jaxkf.report.axes import DATA, ESTIMATE, panel, short
+from jaxkf.report.files import fit_summary, save_fit, write_summary
+from jaxkf.report.page import Page, Run, estimates_sheet
+from jaxkf.report.verdict import Concern, Severity, Verdict
+from jaxkf.tables import write_csv
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from pandas import DataFrame
+
+_MOST_LINES = 10  # experiments in one panel, each with its own colour
+
+
+@dataclasses.dataclass(frozen=True)
+class Estimation:
+    problem: PetabProblem
+    fit: Fit
+    reached: list[float]  # each start's log-likelihood plus log prior
+
+    @cached_property
+    def rows(self) -> "DataFrame":
+        """Each measurement, with its prediction and its standardised residual."""
+        import pandas as pd
+
+        likelihood = self.problem._likelihood
+        with jax.enable_x64(True):
+            found = jax.jit(likelihood.predictions)(np.array(list(self.fit.params.values())))
+            errors = likelihood.observations.errors(found)
+        columns = ["observable", "experiment", "time", "measurement"]
+        table = pd.DataFrame([each[:4] for each in likelihood.tables.measurements], columns=columns)
+        return table.assign(simulation=np.asarray(found.value), residual=np.asarray(errors.standardised))
+
+    @property
+    def reading(self) -> list[str]:
+        tables, counts = self.problem._likelihood.tables, self.rows.nunique()
+        return [
+            f"PEtab version {tables.version}, with the model {tables.model_file.name}. Measurements: {len(self.rows)}; "
+            f"observables: {counts['observable']}; experiments: {counts['experiment']}."
+        ]
+
+    @property
+    def verdict(self) -> Verdict:
+        return Verdict.of([*concerns.of_fit(self.fit), *self._of_residuals()])
+
+    def _of_residuals(self) -> Iterator[Concern]:
+        residuals = self.rows["residual"][~self.problem._likelihood.observations.is_laplace]
+        if (
+            len(residuals)
+            and (mean := float((residuals**2).mean())) > chi_square_bounds(len(residuals), len(residuals), 0.999)[1]
+        ):
+            problem = f"The residuals are {mean**0.5:.2g} times the size that the noise explains."
+            yield Concern(Severity.CAUTION, problem, "Try more starts, estimate the noise, or revise the model.")
+
+
+def write_estimation(estimation: Estimation, run: Run, folder: Path) -> None:
+    fit, rows, sentences = estimation.fit, estimation.rows, summary.sentences(estimation.fit)
+    write_csv(folder / "simulations.csv", list(rows), [rows[name].tolist() for name in rows])
+    write_csv(folder / "estimates.csv", summary.Line._fields, list(zip(*summary.lines(fit), strict=True)))
+    save_fit(fit, folder)
+    page = Page(run, estimation.verdict, estimation.reading, sentences, [estimates_sheet(fit)], _plots(estimation))
+    (folder / "report.html").write_text(page.html(), encoding="utf-8")
+    content = {"channels": rows["observable"].unique().tolist(), "sentences": sentences, "reached": estimation.reached}
+    write_summary(folder, run, estimation.verdict, fit_summary(fit) | content)
+
+
+def _plots(estimation: Estimation) -> Iterator[figures.Plot]:
+    groups = list(estimation.rows.groupby("observable", sort=False))
+
+    def data(i: int, ax: "Axes") -> str:
+        name, rows = groups[i]
+        is_log = estimation.problem._likelihood.tables.observables[name].scale is not Scale.LIN
+        runs = list(rows.sort_values("time", kind="stable").groupby("experiment", sort=False))
+        if len(runs) > _MOST_LINES or rows["time"].nunique() < 3 or np.isinf(rows["time"]).any():
+            ax.plot(rows["simulation"], rows["measurement"], ".", color=DATA)
+            ax.plot(*[np.array([rows["simulation"].min(), rows["simulation"].max()])] * 2, color=ESTIMATE)
+            ax.set(xlabel="simulation", xscale="log" if is_log else "linear")
+        else:
+            for label, own in runs:
+                (line,) = ax.plot(own["time"], own["simulation"], linewidth=1.2, label=short(label, 22))
+                ax.plot(own["time"], own["measurement"], ".", color=line.get_color(), markersize=4)
+            ax.set_xlabel("time")
+            if len(runs) > 1:
+                ax.legend(fontsize=6, frameon=False, ncols=1 + (len(runs) > 5))
+        if is_log:
+            ax.set_yscale("log")
+            for axis in (ax.xaxis, ax.yaxis):
+                axis.set_major_formatter(lambda value, _: f"{value:g}")
+            ax.minorticks_off()
+        return "Log scale." if is_log else ""
+
+    def starts(ax: "Axes") -> None:
+        behind = max(estimation.reached) - np.sort(estimation.reached)[::-1]
+        ax.plot(np.arange(1, len(behind) + 1), behind, ".", color=ESTIMATE)
+        ax.set_yscale("symlog", linthresh=1)
+        ax.set(xlabel="starts, the best first", ylim=(-0.1, max(2 * behind[np.isfinite(behind)].max(), 2)))
+        ax.yaxis.set_major_formatter(lambda value, _: f"{value:g}")
+
+    caption = "The measurements as points. Lines join the simulations at the measured times."
+    yield figures.plot("Data", caption, [name for name, _ in groups], data)
+    caption = (
+        "How far each start ended below the best, in log-likelihood. Several at zero show that the search is done."
+    )
+    yield figures.Plot("Starts", caption, [panel("", starts)])
+    yield from figures.correlations(estimation.fit)
