@@ -45,7 +45,7 @@ def _power(xp: ModuleType, base: Array, exponent: Array) -> ArrayLike:
 
 
 def _root(xp: ModuleType, degree: Array, x: Array) -> ArrayLike:
-    is_odd = isinstance(degree, float) and degree % 2 == 1
+    is_odd = not isinstance(degree, jax.Array) and degree % 2 == 1
     return xp.sign(x) * _power(xp, xp.abs(x), 1 / degree) if is_odd else _power(xp, x, 1 / degree)
 
 

@@ -54,7 +54,7 @@ def read_petab(path: str | os.PathLike[str]) -> "PetabProblem":
     ...     problem = read_petab(Path(folder, "problem.yaml"))
     >>> fit = problem.fit(starts=4, key=0)
     >>> print(f"{fit.params['k']:.2f}, {problem.log_likelihood(fit.params):.1f}, {fit.starts_agreeing} agree")
-    0.50, 7.0, 4 agree
+    0.50, 7.1, 4 agree
     """
     with naming(path):
         return PetabProblem(Likelihood(read_specification(Path(path))))
