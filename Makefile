@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 # Tests spend their time compiling, which this nearly halves. test-core and test-docs compile as users do.
-QUICK := XLA_FLAGS="--xla_backend_optimization_level=1 $$XLA_FLAGS"
+QUICK := XLA_FLAGS="--xla_backend_optimization_level=0 $$XLA_FLAGS"
 
 .PHONY: demo test test-docs test-core test-extended test-slow test-lowest lint bench
 

@@ -1,7 +1,6 @@
 """Combining estimates by their covariances."""
 
 from collections.abc import Iterable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +9,7 @@ from jax import Array
 from jaxkf.model.pieces import Gaussian
 from jaxkf.model.validation import as_floats, sized_covariance
 from jaxkf.numerics.linalg import dense
+from jaxkf.types import Numbers
 
 
 def fuse(estimates: Iterable[Gaussian]) -> Gaussian:
@@ -36,7 +36,7 @@ def fuse(estimates: Iterable[Gaussian]) -> Gaussian:
     return Gaussian(mean, cov)
 
 
-def best_linear_estimate(joint: Gaussian, values: Any) -> Gaussian:
+def best_linear_estimate(joint: Gaussian, values: Numbers) -> Gaussian:
     """The best linear unbiased estimate of a vector's unknown entries y from its known entries x.
 
         m_y + P_yx P_xx^-1 (x - m_x),    with error covariance P_yy - P_yx P_xx^-1 P_xy

@@ -1,13 +1,14 @@
 """The repressilator's parameters, solved for at each Euler step."""
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxkf.model.validation import as_floats
+from jaxkf.types import Numbers
 
 
 class Inversion(NamedTuple):
@@ -27,7 +28,7 @@ class Inversion(NamedTuple):
 
 
 def invert_repressilator(
-    states: Any, step: Any, *, parameters: int = 6, n: Any = 2.0, tolerance: Any = 0.01
+    states: Numbers, step: Numbers, *, parameters: int = 6, n: Numbers = 2.0, tolerance: Numbers = 0.01
 ) -> Inversion:
     """Find the parameters that carry each Euler step onto the next row (Fuentes Miron 2025, eqs. 5.3 and 5.7).
 

@@ -1,16 +1,15 @@
 """The Savitzky-Golay filter."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxkf.model.validation import as_count, as_floats
+from jaxkf.types import Measurements, Numbers
 
 
-def savitzky_golay(ys: Any, window: int, order: int, *, derivative: int = 0, step: Any = 1.0) -> Array:
+def savitzky_golay(ys: Measurements, window: int, order: int, *, derivative: int = 0, step: Numbers = 1.0) -> Array:
     """Smooth or differentiate evenly spaced rows by a moving least-squares polynomial.
 
     Row k becomes q^(derivative)(0), where q minimises the sum over |j| <= window // 2 of (q(j step) - y_k+j)^2. Near

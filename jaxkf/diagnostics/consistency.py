@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -21,6 +20,7 @@ from jaxkf.model.pieces import Model
 from jaxkf.numerics import linalg
 from jaxkf.numerics.angles import wrap
 from jaxkf.numerics.fusion import fused
+from jaxkf.types import InputRows, Measurements, MethodState, Numbers, Seed, Times, UserParams
 
 _MOST_LAGS = 10
 _DIFFUSE = 30  # times the variance of the innovations that follow
@@ -73,13 +73,13 @@ class Checks:
 
 def check(
     model: Model,
-    params: Any,
-    ys: Any,
+    params: UserParams,
+    ys: Measurements,
     *,
-    times: Any = None,
-    inputs: Any = None,
+    times: Times = None,
+    inputs: InputRows = None,
     method: Method = EKF(),
-    key: Any = None,
+    key: Seed = None,
     level: float = 0.95,
 ) -> Checks:
     """Test the filter's one-step predictions for size and whiteness. The arguments are those of `filter`.
@@ -102,7 +102,7 @@ def check(
 def _standardized(problem: Problem, rows: Rows) -> tuple[tuple[Array, Array, Array], Status]:
     """The standardised innovations, their variances and the filtered means."""
 
-    def keep(state: Any, evidence: Evidence, row: Row) -> tuple[Array, Array, Array]:
+    def keep(state: MethodState, evidence: Evidence, row: Row) -> tuple[Array, Array, Array]:
         telling = True if evidence.working is None else evidence.working.telling
         errors = jnp.where(
             row.seen & telling & (evidence.variances > 0), evidence.innovations / evidence.variances**0.5, jnp.nan
@@ -179,7 +179,7 @@ def chi_square_bounds(freedom: float, divisor: float, level: float) -> tuple[flo
     return float(low / divisor), float(high / divisor)
 
 
-def nees(estimate: Moments, states: Any, *, angles: Sequence[int] = ()) -> Array:
+def nees(estimate: Moments, states: Numbers, *, angles: Sequence[int] = ()) -> Array:
     """The normalised estimation error squared, e' P^-1 e, at each row: (T,), chi-square with n degrees if honest.
 
     Directions without variance are left out. `angles` lists the states that wrap.

@@ -1,7 +1,6 @@
 """Observability and controllability along a trajectory."""
 
 import dataclasses
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +14,7 @@ from jaxkf.inference.problem import Place, Problem
 from jaxkf.inference.rows import Rows
 from jaxkf.inference.verbs import compiled, prepare
 from jaxkf.model.pieces import Model
+from jaxkf.types import InputRows, Numbers, Times, UserParams
 
 
 @dataclasses.dataclass(frozen=True)
@@ -32,7 +32,9 @@ class Gramian:
     missing: np.ndarray
 
 
-def observability(model: Model, params: Any, states: Any, *, times: Any = None, inputs: Any = None) -> Gramian:
+def observability(
+    model: Model, params: UserParams, states: Numbers, *, times: Times = None, inputs: InputRows = None
+) -> Gramian:
     """Which directions of the first state show in the measurements: the sum over k of (H_k F_k..0)' (H_k F_k..0).
 
     `states` is the trajectory, (T, n), such as a smoother's mean. The other arguments are those of `filter`.
@@ -50,7 +52,9 @@ def observability(model: Model, params: Any, states: Any, *, times: Any = None, 
     return _gramian(np.concatenate(rows))
 
 
-def controllability(model: Model, params: Any, states: Any, *, times: Any = None, inputs: Any) -> Gramian:
+def controllability(
+    model: Model, params: UserParams, states: Numbers, *, times: Times = None, inputs: InputRows
+) -> Gramian:
     """Which directions of the last state the inputs can move: the sum over k of (F_T..k+1 B_k) (F_T..k+1 B_k)'.
 
     The arguments are those of `observability`.
@@ -71,7 +75,7 @@ def controllability(model: Model, params: Any, states: Any, *, times: Any = None
     return _gramian(np.concatenate(rows))
 
 
-def _linearize(model: Model, params: Any, states: Any, times: Any, inputs: Any) -> list[np.ndarray]:
+def _linearize(model: Model, params: UserParams, states: Numbers, times: Times, inputs: InputRows) -> list[np.ndarray]:
     if np.ndim(states) != 2 or not np.isfinite(states).all():
         raise ValueError(f"states must be finite, with shape (rows, states), not {np.shape(states)}.")
     return [np.asarray(x, float) for x in _jacobians(*prepare(model, params, states, times, inputs, EKF(), None))]

@@ -2,13 +2,13 @@
 
 from collections.abc import Mapping
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh
+from jaxtyping import PyTree
 
 from jaxkf.diagnostics.consistency import chi_square_bounds, nees
 from jaxkf.filters.ekf import EKF
@@ -24,6 +24,7 @@ from jaxkf.model.pieces import Model
 from jaxkf.model.validation import as_count
 from jaxkf.numerics.angles import wrap
 from jaxkf.numerics.node import Node
+from jaxkf.types import InputRows, Seed, Times, UserParams
 
 _MOST_AT_ONCE = 48  # runs per device
 _NUMBERS_AT_ONCE = 2**22
@@ -58,17 +59,17 @@ class Scores(Node):
 
 def monte_carlo(
     model: Model,
-    params: Any,
-    key: Any,
+    params: UserParams,
+    key: Seed,
     *,
-    times: Any,
+    times: Times,
     runs: int,
-    inputs: Any = None,
+    inputs: InputRows = None,
     method: Method | Mapping[str, Method] = EKF(),
-    truth: tuple[Model, Any] | None = None,
+    truth: tuple[Model, UserParams] | None = None,
     smooth: bool = False,
     mesh: Mesh | None = None,
-) -> Any:
+) -> PyTree:
     """Simulate `runs` series and filter each. Memory does not grow with `runs`.
 
     Run i uses the key `jax.random.fold_in(key, i)`, on any number of devices.
@@ -132,7 +133,7 @@ def _study(filters: tuple, truth: tuple, data: tuple, key: Array, runs: int, smo
     width = int(np.clip(_NUMBERS_AT_ONCE // each, 1, _MOST_AT_ONCE if points == 1 else 1)) * (mesh.size if mesh else 1)
     width = min(width, runs)
 
-    def add_group(group: Array, totals: Any) -> Any:
+    def add_group(group: Array, totals: PyTree) -> PyTree:
         tallies = sharded_vmap(one, mesh)((group * width + jnp.arange(width)).astype(jnp.int32))
         return jax.tree.map(lambda total, x: total + x.sum(0, dtype=total.dtype), totals, tallies)
 

@@ -3,12 +3,12 @@
 from functools import partial
 
 import jax
-from jax import Array
 
 from jaxkf.filters import ensemble
 from jaxkf.filters.density import log_measurement, require_density
 from jaxkf.filters.method import Evidence, Row
 from jaxkf.filters.particles import Cloud, ParticleFilter
+from jaxkf.types import Covariance, State
 
 
 class Bootstrap(ParticleFilter):
@@ -28,7 +28,7 @@ class Bootstrap(ParticleFilter):
     1.0
     """
 
-    def init(self, mean: Array, cov: Array, row: Row) -> Cloud:
+    def init(self, mean: State, cov: Covariance, row: Row) -> Cloud:
         require_density(row, mean, "Bootstrap")
         return self.cloud(ensemble.scatter(mean, cov, self.particles, row))
 

@@ -13,14 +13,15 @@ from jaxkf.numerics import linalg
 from jaxkf.numerics.angles import wrap
 from jaxkf.numerics.jaxpr.dependence import used_arguments
 from jaxkf.numerics.jaxpr.structure import is_affine
+from jaxkf.types import Covariance, Measurement, State
 
 
-def residual(y: Array, mean: Array, angles: tuple[int, ...]) -> Array:
+def residual(y: Measurement, mean: Array, angles: tuple[int, ...]) -> Array:
     """y - mean, the short way round for angles, and 0 where y is missing."""
     return wrap(jnp.where(jnp.isnan(y), 0, y - mean), angles)
 
 
-def score(innovations: Array, variances: Array, y: Array, mean: Array) -> Array:
+def score(innovations: Array, variances: Array, y: Measurement, mean: Array) -> Array:
     """The log-density of independent innovations. One without variance counts 0 if it is zero, and -inf if not."""
     certain = variances == 0
     safe = jnp.where(certain, 1, jnp.where(variances == jnp.inf, jnp.nan, variances))  # an overflow is no evidence
@@ -29,13 +30,13 @@ def score(innovations: Array, variances: Array, y: Array, mean: Array) -> Array:
     return -jnp.where(certain & (jnp.abs(innovations) > slack), jnp.inf, terms).sum() / 2
 
 
-def log_normal(y: Array, mean: Array, cov: Array, angles: tuple[int, ...]) -> Array:
+def log_normal(y: Measurement, mean: Array, cov: Array, angles: tuple[int, ...]) -> Array:
     """log N(y; mean, cov) over the channels of y that are not NaN."""
     variances, innovations = linalg.decorrelate(cov, ~jnp.isnan(y), residual(y, mean, angles))
     return score(innovations, variances, y, mean)
 
 
-def log_measurement(row: Row, x: Array) -> Array:
+def log_measurement(row: Row, x: State) -> Array:
     """log p(y | x), from the observation's own density if it has one."""
     observation = row.observation
     if not observation.has_density:
@@ -51,13 +52,13 @@ def evidence(log_likelihood: Array, innovations: Array, variances: Array) -> Evi
     return Evidence(log_likelihood, innovations, variances, fault)
 
 
-def evidence_from_moments(log_likelihood: Array, mean: Array, cov: Array, row: Row) -> Evidence:
+def evidence_from_moments(log_likelihood: Array, mean: State, cov: Covariance, row: Row) -> Evidence:
     """For methods that are not Gaussian: innovations against the predicted measurement's mean and covariance."""
     variances, innovations = linalg.decorrelate(cov, row.seen, residual(row.y, mean, row.observation.angles))
     return evidence(log_likelihood, innovations, variances)
 
 
-def is_gaussian(function: Transition, x: Array) -> bool:
+def is_gaussian(function: Transition, x: State) -> bool:
     """Whether the output given x is Gaussian: its noise is added, or enters linearly."""
     if isinstance(function, Measured):
         return not function.has_density
@@ -68,14 +69,14 @@ def is_gaussian(function: Transition, x: Array) -> bool:
     return size is None or is_affine(lambda noise: function.mean(x, noise), jnp.zeros(size, x.dtype))
 
 
-def has_constant_noise(function: Transition, x: Array) -> bool:
+def has_constant_noise(function: Transition, x: State) -> bool:
     """Whether the noise's covariance is the same for every state."""
     if not isinstance(function, Bound):
         return is_linear(function, x)
     return not used_arguments(lambda x: function.mean_and_noise(x)[1], x)[0]
 
 
-def is_linear(function: Transition, x: Array) -> bool:
+def is_linear(function: Transition, x: State) -> bool:
     """Whether the output is A x + b plus Gaussian noise that does not depend on x."""
     if isinstance(function, Eventful):
         effects_are_linear = not function.thresholds and is_affine(function.effects, x)
@@ -85,7 +86,7 @@ def is_linear(function: Transition, x: Array) -> bool:
     return is_affine(function.mean, x) and is_gaussian(function, x) and has_constant_noise(function, x)
 
 
-def require_density(row: Row, x: Array, method: str) -> None:
+def require_density(row: Row, x: State, method: str) -> None:
     """Refuse an observation whose density is unknown."""
     if not row.observation.has_density and not is_gaussian(row.observation, x):
         raise ValueError(

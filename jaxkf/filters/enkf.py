@@ -15,6 +15,7 @@ from jaxkf.numerics.angles import weighted_mean, wrap
 from jaxkf.numerics.linalg import matmul
 from jaxkf.numerics.node import static
 from jaxkf.numerics.random import standard_normal
+from jaxkf.types import Covariance, State
 
 _LARGEST_DENSE = 500  # states up to which results hold covariances by default
 
@@ -51,7 +52,7 @@ class EnKF(Method):
         if not self.inflation >= 1:
             raise ValueError(f"inflation multiplies the spread, so it must be at least 1, not {self.inflation}.")
 
-    def init(self, mean: Array, cov: Array, row: Row) -> Array:
+    def init(self, mean: State, cov: Covariance, row: Row) -> Array:
         return ensemble.scatter(mean, cov, self.members, row)
 
     def predict(self, state: Array, row: Row) -> Array:

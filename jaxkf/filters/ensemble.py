@@ -1,11 +1,11 @@
 """What the methods that carry a set of points share."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import PyTree
 
 from jaxkf.filters.method import Row
 from jaxkf.numerics import linalg
@@ -14,7 +14,7 @@ from jaxkf.numerics.fusion import fused
 from jaxkf.numerics.random import standard_normal
 
 
-def each(fn: Callable, *batches: Any) -> Any:
+def each(fn: Callable, *batches: PyTree) -> PyTree:
     """`vmap` for small per-point work, in the layout that is fastest on the device."""
     return jax.vmap(lambda *point: fused(lambda: fn(*point)))(*batches)
 

@@ -5,11 +5,12 @@ Gaussian stand-in with the same effect then goes through the usual update, so ev
 unchanged. The stand-in cannot widen the state, as a doubtful outlier would.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import PyTree
 
 from jaxkf.filters.kalman import Correction, condition, propagate
 from jaxkf.filters.method import Working
@@ -29,7 +30,9 @@ class _StandIn(NamedTuple):
     working: Working
 
 
-def condition_on_family(cov: Any, linear: Linear, family: Noise, location: Array, y: Array) -> tuple[Correction, Array]:
+def condition_on_family(
+    cov: PyTree, linear: Linear, family: Noise, location: Array, y: Array
+) -> tuple[Correction, Array]:
     """As `condition`, where `linear` gives the link of the location, which is `location` at the state's mean."""
     belief = linear.mean, linalg.dense(linalg.multiply_out(propagate(linalg.multiply_out(cov), linear)))
     parts = []
@@ -41,7 +44,7 @@ def condition_on_family(cov: Any, linear: Linear, family: Noise, location: Array
             part.working_variance(location[channels]),
         )
 
-        def channel(belief: tuple, j: Any, arrays: tuple = arrays) -> tuple[tuple, _StandIn]:
+        def channel(belief: tuple, j: Array | int, arrays: tuple = arrays) -> tuple[tuple, _StandIn]:
             return _weigh(belief, *jax.tree.map(lambda x: linalg.entry(x, j), arrays))
 
         belief, found = linalg.over_indices(channel, belief, len(arrays[1]))

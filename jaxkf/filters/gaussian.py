@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import KW_ONLY, replace
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +19,7 @@ from jaxkf.model.transition import Transition
 from jaxkf.numerics import linalg
 from jaxkf.numerics.angles import wrap
 from jaxkf.numerics.node import static
+from jaxkf.types import Covariance, MethodState, State
 
 MOST_STATES = 5000
 
@@ -39,7 +40,7 @@ class GaussianFilter(Method):
         """The linear stand-in for the observation."""
         return self.expand(row.observation, state)
 
-    def init(self, mean: Array, cov: Array, row: Row) -> Normal:
+    def init(self, mean: State, cov: Covariance, row: Row) -> Normal:
         if len(mean) > MOST_STATES:
             raise ValueError(f"{len(mean):,} states are over the limit of {MOST_STATES:,} for this method. Use EnKF.")
         return Normal(mean, linalg.ldl(cov) if self.square_root else linalg.dense(cov))
@@ -91,7 +92,7 @@ class GaussianFilter(Method):
     def is_finite(self, state: Normal) -> Array:
         return jnp.isfinite((state.mean + state.variances).sum())
 
-    def summarize(self, state: Any, angles: tuple[int, ...]) -> dict[str, Array]:
+    def summarize(self, state: MethodState, angles: tuple[int, ...]) -> dict[str, Array]:
         cov = linalg.multiply_out(state.cov)
         return {"mean": wrap(state.mean, angles), "cov": cov}
 
@@ -100,10 +101,10 @@ class GaussianFilter(Method):
         cov = linalg.multiply_out(propagate(state.cov, linear))
         return wrap(linear.mean, row.observation.angles), linalg.symmetrize(cov)
 
-    def begin_smoothing(self, filtered: Normal, row: Row) -> Any:
+    def begin_smoothing(self, filtered: Normal, row: Row) -> MethodState:
         return smoother.begin(filtered)
 
-    def smooth(self, filtered: Normal, later: Any, row: Row) -> Any:
+    def smooth(self, filtered: Normal, later: MethodState, row: Row) -> MethodState:
         # Repeating the forward step is cheaper than storing it.
         predicted, dynamics = self.advance(filtered, row)
         return smoother.backward(filtered, dynamics, self.correct(predicted, row)[0], later)

@@ -3,7 +3,7 @@
 import math
 from dataclasses import KW_ONLY
 from functools import partial
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -52,9 +52,9 @@ class Grid(Method):
     """
 
     uses_density: ClassVar[bool] = True
-    lower: Any = static()
-    upper: Any = static()
-    points: Any = static()
+    lower: tuple[float, ...] = static()
+    upper: tuple[float, ...] = static()
+    points: tuple[int, ...] = static()
     _: KW_ONLY
     fft: bool | None = static(default=None)
 

@@ -1,6 +1,6 @@
 """The Kalman prediction and update for a linearised function. Every Gaussian method uses these two."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -99,7 +99,7 @@ def _by_channel(cov: Array, linear: Linear, seen: Array, noisy: bool) -> Correct
     negligible = linalg.rounding(cov)
     scales = matvec(linear.jacobian**2, linalg.diagonal(cov))
 
-    def channel(carry: tuple, j: Any) -> tuple[tuple, tuple]:
+    def channel(carry: tuple, j: Array | int) -> tuple[tuple, tuple]:
         shift, cov, known = carry
         difference, h, r, used = (linalg.entry(x, j) for x in (*linear[:3], seen))
 

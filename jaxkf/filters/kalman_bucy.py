@@ -2,7 +2,6 @@
 
 import dataclasses
 from dataclasses import KW_ONLY
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -16,12 +15,14 @@ from jaxkf.filters.second_order import SecondOrder
 from jaxkf.model.bound import Linear
 from jaxkf.model.eventful import Eventful
 from jaxkf.model.flow import Flow
+from jaxkf.model.pieces import ODE
 from jaxkf.model.transition import Transition
 from jaxkf.numerics import linalg
 from jaxkf.numerics.angles import wrap
 from jaxkf.numerics.linalg import matmul, matvec
 from jaxkf.numerics.node import static
 from jaxkf.ode.solution import solve
+from jaxkf.types import Covariance, Measurement, MethodState, State
 
 _FORMS = {"extended": EKF(), "truncated": SecondOrder(truncated=True), "gaussian": SecondOrder()}
 
@@ -55,7 +56,7 @@ class KalmanBucy(GaussianFilter):
         if self.square_root:
             raise ValueError("KalmanBucy has no square-root form. Use EKF(square_root=True).")
 
-    def init(self, mean: Array, cov: Array, row: Row) -> Normal:
+    def init(self, mean: State, cov: Covariance, row: Row) -> Normal:
         if isinstance(row.dynamics, Eventful):
             raise ValueError("KalmanBucy cannot take events. Use EKF.")
         if not isinstance(row.dynamics, Flow):
@@ -101,7 +102,7 @@ class KalmanBucy(GaussianFilter):
             difference = density.residual(row.y, linear.mean, row.observation.angles)
             return linalg.decorrelate(linear.noise, row.seen, difference, linear.jacobian)
 
-        def rate(y: Array, fraction: Array) -> Array:
+        def rate(y: Measurement, fraction: Array) -> Array:
             mean, cov, _ = unpack(y)
             own = Normal(mean[:n], cov[:n, :n])
             drift = self.expand(flow.at(fraction), own)
@@ -124,10 +125,10 @@ class KalmanBucy(GaussianFilter):
         mean, cov, total = unpack(solve(flow.solver(state.mean[:n]), rate, pack(*state, jnp.zeros((), dtype)), scale))
         return Normal(mean, linalg.symmetrize(cov)), total, measure(Normal(state.mean[:n], state.cov[:n, :n]))[0]  # type: ignore[call-overload]
 
-    def begin_smoothing(self, filtered: Normal, row: Row) -> Any:
+    def begin_smoothing(self, filtered: Normal, row: Row) -> MethodState:
         return filtered
 
-    def smooth(self, filtered: Normal, later: Any, row: Row) -> Any:
+    def smooth(self, filtered: Normal, later: MethodState, row: Row) -> MethodState:
         """Carry a frozen copy of the state across the interval, then regress the copy on the state."""
         n = len(filtered.mean)
         twice = Normal(jnp.tile(filtered.mean, 2), jnp.tile(linalg.multiply_out(filtered.cov), (2, 2)))
@@ -139,6 +140,6 @@ class KalmanBucy(GaussianFilter):
         return Normal(mean[n:] + shift, linalg.symmetrize(left + linalg.congruence(gain, later.cov)))
 
 
-def _adaptive(ode: Any) -> Any:
+def _adaptive(ode: ODE) -> ODE:
     """The gain makes these equations faster than the drift alone, so a step that suits the drift will not do."""
     return ode._replace(solver="adaptive") if ode.solver in ("euler", "rk4") else ode

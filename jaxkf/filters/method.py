@@ -2,15 +2,17 @@
 
 import dataclasses
 import enum
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import PyTree
 
 from jaxkf.model.bound import Bound, detach_unless
 from jaxkf.model.transition import Transition
 from jaxkf.numerics.node import Node
+from jaxkf.types import Covariance, Measurement, MethodState, State
 
 # Simulation has streams of its own, so one key can both simulate a series and filter it.
 _STREAMS = "initial dynamics resampling proposal coins smoothing true_initial true_dynamics true_observation".split()
@@ -40,7 +42,7 @@ class Fault(enum.IntEnum):
     START = 29
 
 
-def first_fault(*checks: tuple[Array, Any]) -> Array:
+def first_fault(*checks: tuple[Array, PyTree]) -> Array:
     """The fault of the first `(failed, fault)` pair that failed."""
     code = jnp.int32(Fault.NONE)
     for failed, fault in reversed(checks):
@@ -54,7 +56,7 @@ class Row:
 
     dynamics: Transition  # from the row before
     observation: Bound
-    y: Array  # (m,), with NaN where missing
+    y: Measurement  # (m,), with NaN where missing
     key: Array | None
 
     @property
@@ -71,7 +73,7 @@ class Row:
         assert self.key is not None
         return jax.random.fold_in(self.key, _STREAMS.index(use))
 
-    def guard(self, state: Any) -> tuple[Any, "Row"]:
+    def guard(self, state: MethodState) -> tuple[MethodState, "Row"]:
         """Where nothing was measured the observation may be undefined, so keep it from reaching any derivative."""
         state, params = detach_unless(self.seen.any(), (state, self.observation.params))
         return state, dataclasses.replace(self, observation=dataclasses.replace(self.observation, params=params))
@@ -104,27 +106,27 @@ class Method(Node):
     fuses: ClassVar[bool] = False  # its steps are small enough to gain from a single kernel
     uses_density: ClassVar[bool] = False  # it weighs by the observation's `log_density`, if there is one
 
-    def init(self, mean: Array, cov: Array, row: Row) -> Any:
+    def init(self, mean: State, cov: Covariance, row: Row) -> MethodState:
         """The state before the first row. This is also the place to refuse a model."""
         raise NotImplementedError
 
-    def predict(self, state: Any, row: Row) -> Any:
+    def predict(self, state: MethodState, row: Row) -> MethodState:
         """Move the state through `row.dynamics`."""
         raise NotImplementedError
 
-    def update(self, state: Any, row: Row) -> tuple[Any, Evidence]:
+    def update(self, state: MethodState, row: Row) -> tuple[MethodState, Evidence]:
         """Condition the state on `row.y`."""
         raise NotImplementedError
 
-    def summarize(self, state: Any, angles: tuple[int, ...]) -> dict[str, Array]:
+    def summarize(self, state: MethodState, angles: tuple[int, ...]) -> dict[str, Array]:
         """The fields of an `Estimate` at one row: `mean`, `cov` and any others."""
         raise NotImplementedError
 
-    def expect(self, state: Any, row: Row) -> tuple[Array, Array]:
+    def expect(self, state: MethodState, row: Row) -> tuple[Array, Array]:
         """The mean and covariance of the measurement, noise included."""
         raise NotImplementedError
 
-    def smooth(self, filtered: Any, later: Any, row: Row) -> Any:
+    def smooth(self, filtered: MethodState, later: MethodState, row: Row) -> MethodState:
         """The smoothed state at the row before `row`, from its filtered state and the smoothed state at `row`."""
         raise NotImplementedError
 
@@ -136,23 +138,23 @@ class Method(Node):
         """Whether, where nothing but the measurement is random, its result is the model's solution."""
         return False
 
-    def lead_in(self, state: Any, row: Row) -> Any:
+    def lead_in(self, state: MethodState, row: Row) -> MethodState:
         """Move the first state from the model's start to the first row."""
         return self.predict(state, row)
 
-    def begin_smoothing(self, filtered: Any, row: Row) -> Any:
+    def begin_smoothing(self, filtered: MethodState, row: Row) -> MethodState:
         """The smoothed state at the last row."""
         return filtered
 
-    def settle(self, state: Any, row: Row, pending: Array) -> Any:
+    def settle(self, state: MethodState, row: Row, pending: Array) -> MethodState:
         """If `pending`, finish a prediction that no update will follow."""
         return state
 
-    def is_finite(self, state: Any) -> Array:
+    def is_finite(self, state: MethodState) -> Array:
         """Whether a prediction succeeded."""
         return jnp.isfinite(sum(leaf.sum() for leaf in jax.tree.leaves(state)))
 
-    def step(self, state: Any, row: Row, first: Array) -> tuple[Any, Evidence]:
+    def step(self, state: MethodState, row: Row, first: Array) -> tuple[MethodState, Evidence]:
         """Predict, except at the first row, then update."""
         state = lax.cond(first, lambda state: state, lambda state: self.predict(state, row), state)
         failed = ~self.is_finite(state)

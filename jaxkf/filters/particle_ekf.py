@@ -2,11 +2,11 @@
 
 from dataclasses import KW_ONLY, replace
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import PyTree
 
 from jaxkf.filters import density, ensemble
 from jaxkf.filters.kalman import condition, propagate
@@ -16,6 +16,7 @@ from jaxkf.numerics import linalg
 from jaxkf.numerics.angles import wrap
 from jaxkf.numerics.node import static
 from jaxkf.numerics.random import standard_normal
+from jaxkf.types import Covariance, State
 
 _UNGUIDED = 0.1  # share of draws that ignore y when its linearisation is inexact, which bounds the weights
 
@@ -46,7 +47,7 @@ class ParticleEKF(ParticleFilter):
     carry_covariance: bool = static(default=False)
     uncorrected_weights: bool = static(default=False)
 
-    def init(self, mean: Array, cov: Array, row: Row) -> Cloud:
+    def init(self, mean: State, cov: Covariance, row: Row) -> Cloud:
         density.require_density(row, mean, "ParticleEKF")
         if self.carry_covariance and not density.is_gaussian(row.dynamics, mean):
             raise ValueError("carry_covariance needs process noise that is added or enters linearly. Leave it off.")
@@ -55,7 +56,7 @@ class ParticleEKF(ParticleFilter):
         spread = cov if self._shares_spread(row, mean) else stack(cov)
         return self.cloud(stack(mean))._replace(spread=spread, carried=stack(cov) if self.carry_covariance else None)
 
-    def _shares_spread(self, row: Row, x: Array) -> bool:
+    def _shares_spread(self, row: Row, x: State) -> bool:
         """Whether one covariance serves all particles; with a linear sensor, one gain then does too."""
         return not density.is_gaussian(row.dynamics, x) or density.has_constant_noise(row.dynamics, x)
 
@@ -65,7 +66,7 @@ class ParticleEKF(ParticleFilter):
         if not density.is_gaussian(row.dynamics, x):
             return state._replace(points=ensemble.move(state.points, row), spread=jnp.zeros_like(state.spread))
 
-        def forecast(x: Array, carried: Array | None) -> tuple:
+        def forecast(x: State, carried: Array | None) -> tuple:
             linear = row.dynamics.linearize(x, jnp.zeros_like(x))
             return linear.mean, linalg.dense(linear.noise), None if carried is None else propagate(carried, linear)
 
@@ -81,7 +82,7 @@ class ParticleEKF(ParticleFilter):
         normals = standard_normal(row.stream("proposal"), state.points.shape, x.dtype)
         coins = None if exact else jax.random.uniform(row.stream("coins"), (self.particles,), x.dtype)
 
-        def propose(mean: Array, spread: Array | None, carried: Array | None, normal: Array, coin: Any) -> tuple:
+        def propose(mean: Array, spread: Array | None, carried: Array | None, normal: Array, coin: Array) -> tuple:
             return self._propose(row, mean, state.spread if spread is None else spread, carried, normal, coin)
 
         batch = state.points, None if shared else state.spread, state.carried, normals, coins
@@ -89,7 +90,7 @@ class ParticleEKF(ParticleFilter):
         cloud, evidence = self.reweight(state, wrap(points, row.angles), log_gains, row)
         return cloud._replace(spread=jnp.zeros_like(state.spread), carried=carried), evidence
 
-    def _propose(self, row: Row, mean: Array, noise: Array, carried: Any, normal: Array, coin: Any) -> tuple:
+    def _propose(self, row: Row, mean: Array, noise: Array, carried: PyTree, normal: Array, coin: Array) -> tuple:
         """One particle's draw, the logarithm of its weight, and its EKF covariance."""
         prior, angles = noise if carried is None else carried, row.observation.angles
         centre, row = row.guard(mean)

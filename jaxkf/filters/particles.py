@@ -1,11 +1,12 @@
 """What the particle filters share: weighting, resampling and the backward pass."""
 
 from dataclasses import KW_ONLY
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import PyTree
 
 from jaxkf.filters import ensemble, resampling
 from jaxkf.filters.density import evidence_from_moments, is_gaussian, log_normal
@@ -22,8 +23,8 @@ class Cloud(NamedTuple):
     points: Array  # (N, n)
     log_weights: Array  # (N,), normalised
     parents: Array  # (N,): where each came from in the row before
-    spread: Any = None  # the covariance of each about its point, shared or not, until an update draws from it
-    carried: Any = None
+    spread: PyTree = None  # the covariance of each about its point, shared or not, until an update draws from it
+    carried: PyTree = None
 
 
 class ParticleFilter(Method):

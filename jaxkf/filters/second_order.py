@@ -13,6 +13,7 @@ from jaxkf.model.bound import Bound, Linear, value_and_jacobian
 from jaxkf.model.transition import Transition
 from jaxkf.numerics import linalg
 from jaxkf.numerics.node import static
+from jaxkf.types import State
 
 
 class SecondOrder(GaussianFilter):
@@ -38,7 +39,7 @@ class SecondOrder(GaussianFilter):
         return self._add_curvature(lambda x: function.linearize(x, state.variances), state)
 
     def _expand_plain(self, fn: Callable, state: Normal) -> Linear:
-        def linearize(x: Array) -> Linear:
+        def linearize(x: State) -> Linear:
             value, jacobian = value_and_jacobian(fn, x)
             return Linear(value, jacobian, jnp.zeros((len(value),) * 2, x.dtype))
 

@@ -5,10 +5,10 @@ import reprlib
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import KW_ONLY
 from functools import cached_property
-from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 from jaxkf.inference.labels import aligned, with_columns
 from jaxkf.inference.rows import as_inputs, as_rows
@@ -17,6 +17,7 @@ from jaxkf.model.calendar import Calendar
 from jaxkf.model.params import calendar_for
 from jaxkf.model.validation import as_floats
 from jaxkf.numerics.tracing import is_concrete
+from jaxkf.types import InputRows, Measurements, Times, UserParams
 
 Inputs = np.ndarray | Columns | dict | None
 
@@ -28,10 +29,10 @@ class Series:
     >>> cells = [Series([1.0, 2.0, 1.5], times=[0, 1, 3]), Series([0.5, 0.7])]
     """
 
-    ys: Any
+    ys: Measurements
     _: KW_ONLY
-    times: Any = None
-    inputs: Any = None
+    times: Times = None
+    inputs: InputRows = None
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -113,7 +114,7 @@ def number_of(series: Hashable, labels: tuple | None, count: int) -> int:
     raise KeyError(f"There is no series {series!r}. The labels are {reprlib.repr(list(labels))}.")
 
 
-def as_series(ys: Any, times: Any, inputs: Any) -> list[Series]:
+def as_series(ys: PyTree, times: Times, inputs: InputRows) -> list[Series]:
     if isinstance(ys, Mapping):
         if not ys or not all(isinstance(each, Series) for each in ys.values()):
             raise TypeError("A dict as ys must map each label to a jaxkf.Series, and not be empty.")
@@ -130,7 +131,7 @@ def as_series(ys: Any, times: Any, inputs: Any) -> list[Series]:
     return list(ys)
 
 
-def join(series: list[Series], params: Any = None, labels: tuple | None = None) -> Data:
+def join(series: list[Series], params: UserParams = None, labels: tuple | None = None) -> Data:
     """Check the series and join them. Call this with float64 enabled."""
     if not is_concrete([vars(each) for each in series]):
         raise TypeError("fit runs a Python loop, so it cannot be inside jit or vmap. For several series, pass a list.")
@@ -149,7 +150,7 @@ def join(series: list[Series], params: Any = None, labels: tuple | None = None) 
     return Data(ys, times, inputs, np.array([len(part[0]) for part in parts]), calendar, labels)
 
 
-def form_of(arrays: Any) -> tuple:
+def form_of(arrays: PyTree) -> tuple:
     """All about them but their number of rows."""
     leaves, structure = jax.tree.flatten(arrays)
     return structure, [leaf.shape[1:] for leaf in leaves]
@@ -163,7 +164,7 @@ def like(inputs: Inputs, pattern: Inputs) -> Inputs:
     return values
 
 
-def _shared_calendar(series: list[Series], params: Any) -> Calendar | None:
+def _shared_calendar(series: list[Series], params: UserParams) -> Calendar | None:
     """Dates count from the earliest, so that a curve that the series share has one time."""
     calendars = [calendar_for(each.times, params) for each in series]
     kinds = [calendar and (calendar.origin is None, calendar.zone is None) for calendar in calendars]

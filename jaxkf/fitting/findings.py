@@ -1,7 +1,6 @@
 """What a fit found: all of it that is saved."""
 
 import dataclasses
-from typing import Any
 
 import numpy as np
 
@@ -12,13 +11,14 @@ from jaxkf.fitting.terms.term import Jump
 from jaxkf.fitting.uncertainty.estimates import Estimates
 from jaxkf.fitting.uncertainty.population import Population, Spread
 from jaxkf.model.calendar import Calendar, labelled
+from jaxkf.types import UserParams
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Findings:
     """See `Fit` for the public fields."""
 
-    params: Any
+    params: UserParams
     converged: bool
     message: str
     log_likelihood: float

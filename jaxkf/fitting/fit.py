@@ -2,8 +2,8 @@
 
 import dataclasses
 import warnings
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Hashable, Mapping, Sequence
+from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
@@ -14,7 +14,7 @@ from jaxkf.filters.ekf import EKF
 from jaxkf.filters.gaussian import GaussianFilter
 from jaxkf.filters.method import Fault, Method
 from jaxkf.fitting import advice, detail, faults
-from jaxkf.fitting.data import as_series, join
+from jaxkf.fitting.data import Series, as_series, join
 from jaxkf.fitting.effort import Effort
 from jaxkf.fitting.jumps.search import jumping, with_jumps
 from jaxkf.fitting.objectives import likelihood_of, objective_of
@@ -37,21 +37,25 @@ from jaxkf.inference.problem import notes_on
 from jaxkf.inference.rows import as_key, check_model, key_for, precision_of
 from jaxkf.model.pieces import Model
 from jaxkf.model.validation import as_count, as_floats
+from jaxkf.types import InputRows, Measurements, Seed, Times, UserParams
+
+if TYPE_CHECKING:
+    from optax import GradientTransformation
 
 INTERRUPTED = "it was interrupted"
 
 
 def fit(
     model: Model,
-    params: Any,
-    ys: Any,
+    params: UserParams,
+    ys: Measurements | Series | Sequence[Series] | Mapping[Hashable, Series],
     *,
-    times: Any = None,
-    inputs: Any = None,
+    times: Times = None,
+    inputs: InputRows = None,
     method: Method = EKF(),
     horizon: int = 1,
-    optimizer: Any = None,
-    key: Any = None,
+    optimizer: "GradientTransformation | None" = None,
+    key: Seed = None,
     starts: int = 1,
     max_iterations: int | None = None,
     mesh: Mesh | None = None,

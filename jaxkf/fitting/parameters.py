@@ -3,7 +3,6 @@
 import dataclasses
 from collections.abc import Callable, Mapping
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from jax.typing import ArrayLike
@@ -14,9 +13,10 @@ from jaxkf.model.bounds import Bounds
 from jaxkf.model.calendar import Calendar
 from jaxkf.model.curves import Curve
 from jaxkf.model.params import with_values
+from jaxkf.types import UserParams
 
 
-def with_estimates(params: Any, values: Mapping, calendar: Calendar | None) -> Any:
+def with_estimates(params: UserParams, values: Mapping, calendar: Calendar | None) -> UserParams:
     """The user's parameters with these values in place. Curves among them learn what their times stand for."""
     dated = lambda value: value._replace(calendar=calendar) if calendar and isinstance(value, Curve) else value
     return with_values(params, {name: dated(value) for name, value in values.items()})

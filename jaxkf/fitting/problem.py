@@ -5,7 +5,7 @@ import dataclasses
 from collections import OrderedDict
 from collections.abc import Callable, Hashable, Mapping
 from functools import cached_property
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import numpy as np
@@ -32,6 +32,7 @@ from jaxkf.inference.second_tries import with_effort
 from jaxkf.model.covariance import examined
 from jaxkf.model.params import Params, as_params, leaves_of
 from jaxkf.model.pieces import ODE, Model
+from jaxkf.types import UserParams
 
 MOST_DENSE = 5000  # unknowns that act on all the rows of a series
 _SMALL = 30  # states up to which every pass keeps its covariances, in case they are needed
@@ -44,7 +45,7 @@ Result = TypeVar("Result")
 @dataclasses.dataclass(frozen=True, eq=False)
 class FitProblem:
     model: Model
-    params: Any  # as the user gave them, with an `Unknown` for each leaf to estimate
+    params: UserParams  # as the user gave them, with an `Unknown` for each leaf to estimate
     data: Data
     method: Method
     key: Array | None
@@ -103,7 +104,7 @@ class FitProblem:
                     ) from error
             raise
 
-    def params_with(self, values: Mapping) -> Any:
+    def params_with(self, values: Mapping) -> UserParams:
         """The user's parameters with these estimates in place."""
         return with_estimates(self.params, values, self.data.calendar)
 

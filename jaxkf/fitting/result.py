@@ -5,7 +5,7 @@ import os
 from collections.abc import Callable, Hashable, Sequence
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
@@ -26,6 +26,7 @@ from jaxkf.inference.results import Estimate, draw_band, normal_quantile
 from jaxkf.inference.rows import as_key
 from jaxkf.model.calendar import as_days, labelled, plottable
 from jaxkf.model.validation import as_count
+from jaxkf.types import UserParams
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -150,7 +151,7 @@ class Fit(Findings):
         covariance = self._estimates.covariance(np.array([entry.positions[0] for entry in entries], int))
         return pd.DataFrame(covariance / np.outer(*[np.sqrt(np.diag(covariance))] * 2), labels, labels)
 
-    def params_of(self, series: Hashable) -> Any:
+    def params_of(self, series: Hashable) -> UserParams:
         """One series' parameters, by its label or position. In `params`, those that differ have an axis over series."""
         terms = [term for term in self._estimates.parameters.terms if term.per_series]
         own = [term.of_series(number_of(series, self._labels, term.shape[0])) for term in terms]
@@ -172,7 +173,7 @@ class Fit(Findings):
             columns, pd.Index(labelled(days, self._calendar) if self._calendar else np.asarray(times), name="time")
         )
 
-    def plot(self, name: str, *, ax: "Axes | None" = None, level: float = 0.95, **style: Any) -> "Axes":
+    def plot(self, name: str, *, ax: "Axes | None" = None, level: float = 0.95, **style: object) -> "Axes":
         """Draw a parameter over time, with its band, into matplotlib axes and return them."""
         for label, *values in self._traces(name, times := plot_times(self._times), level):
             ax = draw_band(ax, plottable(times, self._calendar), *values, **{"label": label, **style})
@@ -216,12 +217,12 @@ class Fit(Findings):
         return np.dtype(self._precision)
 
     def _days(self, times: ArrayLike | None) -> np.ndarray | None:
-        return None if times is None else as_days(times, self._calendar)
+        return None if times is None else as_days(times, self._calendar)  # type: ignore[return-value]
 
     def _stderr_at(self, term: Term, times: ArrayLike) -> np.ndarray:
         return self._estimates.stderr(term, self._days(times))
 
-    def _params_at(self, vector: np.ndarray) -> Any:
+    def _params_at(self, vector: np.ndarray) -> UserParams:
         return with_estimates(self.params, self._estimates.parameters.values(vector, self._dtype), self._calendar)
 
     def _smoothed(

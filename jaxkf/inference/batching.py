@@ -1,12 +1,12 @@
 """Batches of series, on one device or shared among many."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, PartitionSpec
+from jaxtyping import PyTree
 
 
 def batch(fn: Callable, *, mesh: Mesh | None = None) -> Callable:
@@ -26,7 +26,7 @@ def batch(fn: Callable, *, mesh: Mesh | None = None) -> Callable:
 def with_sharding_advice(fn: Callable) -> Callable:
     """Add the remedy to JAX's errors about arrays whose types say how they are sharded."""
 
-    def run(*args: Any) -> Any:
+    def run(*args: PyTree) -> PyTree:
         try:
             return fn(*args)
         except (TypeError, ValueError) as error:
@@ -45,14 +45,14 @@ def sharded_vmap(fn: Callable, mesh: Mesh | None) -> Callable:
         raise TypeError(f'mesh must be a jax.sharding.Mesh, such as Mesh(jax.devices(), "runs"), not {mesh!r}.')
     flat = Mesh(mesh.devices.ravel(), ("batch",))
 
-    def on_device(*args: Any) -> Any:
+    def on_device(*args: PyTree) -> PyTree:
         return jax.tree.map(lambda x: jax.lax.all_gather(x, "batch", tiled=True), jax.vmap(fn)(*args))
 
     shared = jax.shard_map(
         on_device, mesh=flat, in_specs=PartitionSpec("batch"), out_specs=PartitionSpec(), check_vma=False
     )
 
-    def run(*args: Any) -> Any:
+    def run(*args: PyTree) -> PyTree:
         sizes = {np.shape(leaf)[:1] for leaf in jax.tree.leaves(args)}
         if len(sizes) != 1 or not (size := sizes.pop()):
             raise ValueError("Every argument of a batch needs a leading axis, all of one length.")

@@ -2,10 +2,10 @@
 
 import warnings
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import jax
 from jax import Array
+from jaxtyping import PyTree
 
 from jaxkf.inference.problem import Place, Problem
 from jaxkf.inference.status import status_in
@@ -27,7 +27,7 @@ def with_nan_debugging(run: Callable) -> Callable:
     NaN marks missing data and rejected steps in the filter itself, so only the user's functions are checked.
     """
 
-    def debugged(*args: Any) -> Any:
+    def debugged(*args: PyTree) -> PyTree:
         if not jax.config.jax_debug_nans:  # type: ignore[attr-defined]
             return run(*args)
         with jax.debug_nans(False):

@@ -1,11 +1,11 @@
 """The one forward scan and the one backward scan, which every method runs under."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import PyTree
 
 from jaxkf.filters.method import Evidence, Row
 from jaxkf.inference.problem import Place, Problem, Progress
@@ -13,11 +13,12 @@ from jaxkf.inference.rows import Rows
 from jaxkf.model.clock import Time
 from jaxkf.numerics.checkpoint import fold, recomputed
 from jaxkf.numerics.fusion import fused
+from jaxkf.types import MethodState, NumericArray
 
-Keep = Callable[[Any, Evidence, Row], Any]
+Keep = Callable[[PyTree, Evidence, Row], PyTree]
 
 
-def place_of(index: Any, row: Rows) -> Place:
+def place_of(index: Array | int, row: Rows) -> Place:
     """Where one row of a series stands."""
     index = jnp.asarray(index, jnp.int32)
     return Place(index, row.times or Time(index.astype(row.ys.dtype)), row.inputs)
@@ -28,34 +29,34 @@ def places_of(rows: Rows) -> Place:
     return jax.vmap(place_of)(jnp.arange(len(rows.ys)), rows)
 
 
-def row_at(stacked: Any, index: Any) -> Any:
+def row_at(stacked: PyTree, index: NumericArray | int) -> PyTree:
     """Index every array of a pytree."""
     return jax.tree.map(lambda x: x[index], stacked)
 
 
-def preceding(stacked: Any) -> Any:
+def preceding(stacked: PyTree) -> PyTree:
     """For each row, the one before it. The first repeats."""
     return jax.tree.map(lambda x: jnp.concatenate([x[:1], x[:-1]]), stacked)
 
 
-def following(stacked: Any) -> Any:
+def following(stacked: PyTree) -> PyTree:
     """For each row, the one after it. The last repeats."""
     return jax.tree.map(lambda x: jnp.concatenate([x[1:], x[-1:]]), stacked)
 
 
-def forward(problem: Problem, rows: Rows, keep: Keep | None = None) -> tuple[Progress, Any]:
+def forward(problem: Problem, rows: Rows, keep: Keep | None = None) -> tuple[Progress, PyTree]:
     """Filter a series. Return the end, and `keep(state, evidence, row)` stacked over the rows."""
     first = row_at(rows, 0)
 
     @recomputed
-    def step(carry: tuple, row: Rows) -> tuple[tuple, Any]:
+    def step(carry: tuple, row: Rows) -> tuple[tuple, PyTree]:
         progress, before = carry
         here = place_of(before.index + 1, row)
         state, evidence = problem.step(progress.state, before, here, row.ys)
         kept = keep and keep(state, evidence, problem.row(before, here, row.ys))
         return (progress.after(here.index, state, evidence), here), kept
 
-    def run() -> tuple[Progress, Any]:
+    def run() -> tuple[Progress, PyTree]:
         place = place_of(0, first)
         start = problem.start(place, first.ys), place._replace(index=jnp.int32(-1))
         if keep is None:
@@ -66,12 +67,12 @@ def forward(problem: Problem, rows: Rows, keep: Keep | None = None) -> tuple[Pro
     return fused(run) if problem.method.fuses else run()
 
 
-def backward(problem: Problem, rows: Rows, filtered: Any, keep: Callable[[Any], Any]) -> Any:
+def backward(problem: Problem, rows: Rows, filtered: MethodState, keep: Callable[[PyTree], PyTree]) -> PyTree:
     """Smooth a series from its stacked filtered states. Return `keep(state)` stacked over the rows."""
     method, count, last = problem.method, len(rows.ys), row_at(rows, -1)
 
     @recomputed
-    def step(carry: tuple, stored: tuple) -> tuple[tuple, Any]:
+    def step(carry: tuple, stored: tuple) -> tuple[tuple, PyTree]:
         (later, after, y), (state, row) = carry, stored
         here = place_of(after.index - 1, row)
         smooth = lambda later: method.smooth(state, later, problem.row(here, after, y))

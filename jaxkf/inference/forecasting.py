@@ -1,7 +1,5 @@
 """Forecasts with bands."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -23,6 +21,7 @@ from jaxkf.model.params import calendar_for
 from jaxkf.model.pieces import Model
 from jaxkf.numerics.node import Node, static
 from jaxkf.numerics.tracing import is_concrete
+from jaxkf.types import InputRows, Measurements, MethodState, NumericArray, Seed, Times, UserParams
 
 
 class Forecast(Node):
@@ -42,14 +41,14 @@ class Forecast(Node):
 
 def forecast(
     model: Model,
-    params: Any,
-    ys: Any,
-    ahead: Any,
+    params: UserParams,
+    ys: Measurements,
+    ahead: Times,
     *,
-    times: Any = None,
-    inputs: Any = None,
+    times: Times = None,
+    inputs: InputRows = None,
     method: Method = EKF(),
-    key: Any = None,
+    key: Seed = None,
 ) -> Forecast:
     """Filter `ys`, then predict the states and the measurements at later times.
 
@@ -78,12 +77,12 @@ def forecast(
 def through(
     horizon: Horizon,
     model: Model,
-    params: Any,
-    measured: Any,
-    past: Any,
-    inputs: Any,
+    params: UserParams,
+    measured: NumericArray,
+    past: NumericArray,
+    inputs: InputRows,
     method: Method,
-    key: Any,
+    key: Seed,
     calendar: Calendar | None,
 ) -> Forecast:
     """`forecast`, once the future rows are known and all times are numbers."""
@@ -101,7 +100,7 @@ def through(
     return Forecast(future(states), future(observations), status, notes_on(model, method))
 
 
-def columns_of(inputs: Any) -> list:
+def columns_of(inputs: InputRows) -> list:
     """The parts of a user's inputs that each have one row per time."""
     if isinstance(inputs, dict):
         return [column for part in inputs.values() for column in columns_of(part)]
@@ -110,7 +109,7 @@ def columns_of(inputs: Any) -> list:
 
 @compiled
 def _moments(problem: Problem, rows: Rows) -> tuple[Moments, Moments, Status]:
-    def keep(state: Any, evidence: Evidence, row: Row) -> tuple[Moments, Moments]:
+    def keep(state: MethodState, evidence: Evidence, row: Row) -> tuple[Moments, Moments]:
         fields: dict[str, Array] = problem.method.summarize(state, row.angles)
         names = problem.model.state_names
         states = Moments(fields["mean"], fields["cov"], names=names, _variance=fields.get("_variance"))

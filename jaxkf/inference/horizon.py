@@ -1,7 +1,7 @@
 """The rows that a forecast runs through after the data."""
 
 import warnings
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,19 +9,20 @@ from jaxkf.model.calendar import Calendar, as_days, calendar_of, is_dated
 from jaxkf.model.pieces import Map, Model
 from jaxkf.model.validation import as_count
 from jaxkf.numerics.tracing import is_concrete
+from jaxkf.types import NumericArray, Times
 
 _UNEVEN = 1.2  # the longest gap over the shortest, up to which rows count as evenly spaced, as months do
 _MOST_ROWS = 10**7
 
 
 class Horizon(NamedTuple):
-    times: Any  # of every future row
+    times: NumericArray  # of every future row
     wanted: np.ndarray  # those of them that were asked for
 
 
-def horizon_of(model: Model, past: Any, ahead: Any, calendar: Calendar | None, has_inputs: bool) -> Horizon:
+def horizon_of(model: Model, past: NumericArray, ahead: Times, calendar: Calendar | None, has_inputs: bool) -> Horizon:
     """`ahead` is a number of rows, or times. After dates, durations count from the last row."""
-    if np.ndim(ahead) == 0 and not is_dated(ahead):
+    if ahead is not None and np.ndim(ahead) == 0 and not is_dated(ahead):
         count = as_count(ahead, "ahead, as a number of rows,")
         return Horizon(_next_rows(past, count, calendar), np.arange(count))
     if is_dated(ahead) and calendar is None:
@@ -37,12 +38,12 @@ def horizon_of(model: Model, past: Any, ahead: Any, calendar: Calendar | None, h
     return Horizon(future, np.arange(len(future)))
 
 
-def _are_durations(times: Any) -> bool:
+def _are_durations(times: Times) -> bool:
     own = calendar_of(times, "ahead")
     return own is not None and own.origin is None
 
 
-def _next_rows(past: Any, count: int, calendar: Calendar | None) -> Any:
+def _next_rows(past: NumericArray, count: int, calendar: Calendar | None) -> NumericArray:
     """At the data's mean spacing, or by their rule if they are dates that follow one, such as month ends."""
     if calendar and calendar.origin is not None and len(past) >= 3:
         import pandas as pd

@@ -1,26 +1,32 @@
 """pandas objects carry labels on their rows and columns. They are matched by label or refused, never mismatched."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, TypeGuard
 
 import numpy as np
+from jaxtyping import PyTree
 
 from jaxkf.model.calendar import is_dated
+from jaxkf.types import InputRows, Labelled, Times
+
+if TYPE_CHECKING:
+    from pandas import Index
 
 _BY_POSITION = "To match them by position, pass .to_numpy()."
 
 
-def is_labelled(value: Any) -> bool:
+def is_labelled(value: object) -> TypeGuard[Labelled]:
     return hasattr(value, "iloc")
 
 
-def aligned(ys: Any, times: Any, inputs: Any, future: Any = None) -> tuple[Any, Any]:
+def aligned(ys: PyTree, times: Times, inputs: InputRows, future: Times = None) -> tuple[PyTree, PyTree]:
     """`ys` and `inputs` with their rows in the order of the times. With `future` times, `inputs` has those rows too."""
     rows = times.index if is_labelled(times) else None
     if is_labelled(ys):
         ys = _following(ys, rows, "ys", "times") if _comparable(ys, rows) else at_times(ys, times, "ys")
         rows = ys.index
 
-    def align(table: Any) -> Any:
+    def align(table: Labelled) -> Labelled:
         if isinstance(table, dict):
             return {name: align(value) for name, value in table.items()}
         if not is_labelled(table):
@@ -38,7 +44,7 @@ def aligned(ys: Any, times: Any, inputs: Any, future: Any = None) -> tuple[Any, 
     return ys, align(inputs)
 
 
-def at_times(table: Any, times: Any, name: str) -> Any:
+def at_times(table: Labelled, times: Times, name: str) -> Labelled:
     """The rows at these times if the labels are times, or else the table as it is."""
     index = table.index
     if times is not None and not _counts_rows(index) and index.is_unique and is_dated(index) == is_dated(times):
@@ -58,23 +64,23 @@ def at_times(table: Any, times: Any, name: str) -> Any:
     return table
 
 
-def _joined(past: Any, future: Any) -> Any:
+def _joined(past: Times, future: Times) -> Labelled:
     import pandas as pd
 
     known = past is not None and is_dated(past) == is_dated(future)
     return pd.Index(past).append(pd.Index(future)) if known and not hasattr(past, "aval") else None
 
 
-def _is_default(index: Any) -> bool:
+def _is_default(index: "Index") -> bool:
     return index.dtype.kind in "iu" and np.array_equal(index, np.arange(len(index)))
 
 
-def _counts_rows(index: Any) -> bool:
+def _counts_rows(index: "Index") -> bool:
     """Whether the labels are 0, 1, ... in any order, as sorting a table leaves them."""
     return index.dtype.kind in "iu" and np.array_equal(np.sort(index), np.arange(len(index)))
 
 
-def _comparable(table: Any, rows: Any) -> bool:
+def _comparable(table: Labelled, rows: "Index | None") -> bool:
     """Whether both are labelled in the same terms. The default 0, 1, ... says nothing about other labels."""
     if rows is None or is_dated(rows) != is_dated(table.index):
         return False
@@ -83,7 +89,7 @@ def _comparable(table: Any, rows: Any) -> bool:
     return True
 
 
-def _following(table: Any, rows: Any, name: str, other: str, longer: bool = False) -> Any:
+def _following(table: Labelled, rows: "Index", name: str, other: str, longer: bool = False) -> Labelled:
     if (table.index[: len(rows)] if longer else table.index).equals(rows):
         return table.iloc[: len(rows)]
     if _is_default(rows) and _is_default(table.index):  # of different lengths, which is reported as such
@@ -100,7 +106,7 @@ def _following(table: Any, rows: Any, name: str, other: str, longer: bool = Fals
     return table.iloc[places]
 
 
-def with_columns(table: Any, names: Any, name: str) -> Any:
+def with_columns(table: Labelled, names: Sequence | None, name: str) -> Labelled:
     """A table's columns in the order of `names`. Names that have nothing in common, as of two cells, go by position."""
     own = getattr(table, "columns", None)
     if own is None or names is None or list(own) == list(names):

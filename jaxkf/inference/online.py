@@ -2,12 +2,12 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import PyTree
 
 from jaxkf.filters.ekf import EKF
 from jaxkf.filters.kalman_bucy import KalmanBucy
@@ -29,6 +29,7 @@ from jaxkf.numerics.node import Node, static
 from jaxkf.numerics.packing import packed_jit
 from jaxkf.numerics.precision import cast_floats, without_overflow
 from jaxkf.numerics.tracing import is_concrete
+from jaxkf.types import Input, Numbers, Seed, UserParams
 
 
 class Belief(Node):
@@ -76,7 +77,13 @@ class Belief(Node):
 
 
 def start(
-    model: Model, params: Any, *, time: Any = 0.0, input: Any = None, method: Method = EKF(), key: Any = None
+    model: Model,
+    params: UserParams,
+    *,
+    time: Numbers = 0.0,
+    input: Input = None,
+    method: Method = EKF(),
+    key: Seed = None,
 ) -> Belief:
     """The belief at the first row, before any measurement. It has the precision of the initial mean.
 
@@ -99,13 +106,15 @@ def start(
     return belief._replace(_calendar=calendar, notes=notes_on(model, method))
 
 
-def predict(model: Model, params: Any, belief: Belief, *, time: Any = None, input: Any = None) -> Belief:
+def predict(
+    model: Model, params: UserParams, belief: Belief, *, time: Numbers | None = None, input: Input = None
+) -> Belief:
     """Move the belief on to `time`, by default one unit later, with `input` held on the way. See `start`."""
     clock = optional(_as_time, time, belief._time.coarse.dtype, belief._calendar)
     return _take(_predict, model, params, belief, clock, input)
 
 
-def update(model: Model, params: Any, belief: Belief, y: Any, *, input: Any = None) -> Belief:
+def update(model: Model, params: UserParams, belief: Belief, y: Numbers, *, input: Input = None) -> Belief:
     """Use the measurement y, (m,), with NaN where missing. Call it again for another at the same time. See `start`."""
     y = as_floats(y, "y")
     if y.ndim > 1:
@@ -113,7 +122,7 @@ def update(model: Model, params: Any, belief: Belief, y: Any, *, input: Any = No
     return _take(_update, model, params, belief, y, input)
 
 
-def _take(step: Callable, model: Model, params: Any, belief: Belief, argument: Any, input: Any) -> Belief:
+def _take(step: Callable, model: Model, params: UserParams, belief: Belief, argument: PyTree, input: Input) -> Belief:
     """The calendar stays outside, or each first date would compile anew."""
     check_model(model)
     after = step(model, as_params(params), belief._replace(_calendar=None), argument, _as_input(input))
@@ -121,7 +130,7 @@ def _take(step: Callable, model: Model, params: Any, belief: Belief, argument: A
     return after._replace(_calendar=belief._calendar)
 
 
-def _as_time(time: Any, dtype: np.dtype, calendar: Calendar | None) -> Time:
+def _as_time(time: Numbers, dtype: np.dtype, calendar: Calendar | None) -> Time:
     time = as_days(time, calendar, "time")
     if time.ndim:
         raise ValueError(f"time must be one number, not shape {time.shape}.")
@@ -129,20 +138,20 @@ def _as_time(time: Any, dtype: np.dtype, calendar: Calendar | None) -> Time:
     return clock if clock.fine is not None else Time(clock.coarse, np.zeros((), dtype))
 
 
-def _as_input(input: Any) -> Any:
+def _as_input(input: Input) -> Input:
     if is_labelled(input):  # one row of a table
         return Columns(as_floats(input, "input"), tuple(input.index))
     return without_overflow(np.asarray(input) if isinstance(input, list | tuple) else input)
 
 
-def _open(model: Model, params: Params, belief: Belief, input: Any) -> tuple[Problem, Place]:
+def _open(model: Model, params: Params, belief: Belief, input: Input) -> tuple[Problem, Place]:
     dtype = belief._time.coarse.dtype
     place = Place(belief._row, belief._time, cast_floats(jax.tree.map(jnp.asarray, input), dtype))
     return Problem.of(model, params, belief._method, belief._key, dtype), place
 
 
 @jax.jit
-def _start(model: Model, params: Params, method: Method, key: Array | None, time: Time, input: Any) -> Belief:
+def _start(model: Model, params: Params, method: Method, key: Array | None, time: Time, input: Input) -> Belief:
     belief = Belief(None, jnp.int32(0), time, jnp.int32(0), method, key, tuple(model.dynamics.angles))  # type: ignore[arg-type]
     problem, place = _open(model, params, belief, input)
     return belief._replace(_progress=problem.start(place, jnp.zeros(0, time.coarse.dtype)))
@@ -151,7 +160,7 @@ def _start(model: Model, params: Params, method: Method, key: Array | None, time
 @with_nan_debugging
 @changing_over_if_needed
 @packed_jit
-def _predict(model: Model, params: Params, belief: Belief, time: Time | None, input: Any) -> Belief:
+def _predict(model: Model, params: Params, belief: Belief, time: Time | None, input: Input) -> Belief:
     problem, before = _open(model, params, belief, input)
     here = Place(before.index + 1, time or before.time.after(1), before.input)
     method, nothing = problem.method, jnp.zeros(0, before.time.coarse.dtype)
@@ -164,7 +173,7 @@ def _predict(model: Model, params: Params, belief: Belief, time: Time | None, in
 
 @with_nan_debugging
 @packed_jit
-def _update(model: Model, params: Params, belief: Belief, y: Array, input: Any) -> Belief:
+def _update(model: Model, params: Params, belief: Belief, y: Array, input: Input) -> Belief:
     problem, here = _open(model, params, belief, input)
     state, y = belief._progress.state, jnp.atleast_1d(y).astype(here.time.coarse.dtype)
     row = problem.row(here, here, y)

@@ -1,11 +1,12 @@
 """The Kalman filter and smoother as associative scans, whose depth is the logarithm of the number of rows."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import PyTree
 
 from jaxkf.filters import smoother
 from jaxkf.filters.density import is_linear
@@ -17,6 +18,7 @@ from jaxkf.inference.problem import Place, Problem, Progress
 from jaxkf.inference.rows import Rows
 from jaxkf.model.bound import Linear
 from jaxkf.numerics.linalg import congruence, matmul, matvec, symmetrize
+from jaxkf.types import MethodState
 
 
 class ParallelKalman(EKF):
@@ -57,7 +59,7 @@ class _Span(NamedTuple):
     information: Array
 
 
-def forward(problem: Problem, rows: Rows, keep: Keep | None = None) -> tuple[Progress, Any]:
+def forward(problem: Problem, rows: Rows, keep: Keep | None = None) -> tuple[Progress, PyTree]:
     """As `driver.forward`."""
     here = places_of(rows)
     before = preceding(here)
@@ -103,7 +105,7 @@ def _join(early: _Span, late: _Span) -> _Span:
     )
 
 
-def backward(problem: Problem, rows: Rows, filtered: Any, keep: Callable[[Any], Any]) -> Any:
+def backward(problem: Problem, rows: Rows, filtered: MethodState, keep: Callable[[PyTree], PyTree]) -> PyTree:
     """As `driver.backward`. Both forms of the smoother make each row a linear function of the next; these compose."""
     here, method = places_of(rows), problem.method
     after, ys = following((here, rows.ys))
@@ -118,7 +120,7 @@ def backward(problem: Problem, rows: Rows, filtered: Any, keep: Callable[[Any], 
         adjoint = _choose(here.index == after.index, jax.tree.map(jnp.zeros_like, adjoint), adjoint)
         return adjoint, Linear(state.mean - matvec(gain, dynamics.mean), gain, congruence(*left))
 
-    def better(state: Any, adjoint: Linear, regression: Linear) -> Linear:
+    def better(state: MethodState, adjoint: Linear, regression: Linear) -> Linear:
         shift, cov, accurate = smoother.by_adjoint(state.cov, adjoint.mean, adjoint.noise)
         return _choose(accurate, Linear(state.mean + shift, jnp.zeros_like(cov), cov), regression)
 
@@ -132,5 +134,5 @@ def backward(problem: Problem, rows: Rows, filtered: Any, keep: Callable[[Any], 
     return jax.vmap(lambda linear: keep(Normal(linear.mean, symmetrize(linear.noise))))(smoothed)
 
 
-def _choose(condition: Array, chosen: Any, otherwise: Any) -> Any:
+def _choose(condition: Array, chosen: PyTree, otherwise: PyTree) -> PyTree:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)

@@ -2,11 +2,12 @@
 
 import dataclasses
 from functools import cache, partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import DTypeLike
 
 from jaxkf.filters.certain import Certain
 from jaxkf.filters.method import Evidence, Fault, Method, Row, first_fault
@@ -16,13 +17,14 @@ from jaxkf.model.bound import Bound, initial_state
 from jaxkf.model.clock import Time
 from jaxkf.model.covariance import Checked, is_known_zero
 from jaxkf.model.params import Params
-from jaxkf.model.pieces import ODE, Model
+from jaxkf.model.pieces import ODE, Map, Model, Observation
 from jaxkf.model.sensor import Measured, sensor_at
 from jaxkf.model.transition import Transition, start_time, transition
 from jaxkf.numerics.jaxpr.dependence import used_arguments
 from jaxkf.numerics.jaxpr.diagonality import is_zero
 from jaxkf.numerics.linalg import is_covariance, restrict
 from jaxkf.numerics.precision import cast_floats
+from jaxkf.types import Input, Measurement, MethodState, State
 
 TRANSPOSE = "ys must have shape (rows, channels); transpose it, or choose its columns."
 
@@ -32,13 +34,13 @@ class Place(NamedTuple):
 
     index: Array  # type: ignore[assignment]
     time: Time
-    input: Any
+    input: Input
 
 
 class Progress(NamedTuple):
     """A filter, part of the way through a series."""
 
-    state: Any
+    state: MethodState
     log_likelihood: Array
     status: Status
 
@@ -46,7 +48,7 @@ class Progress(NamedTuple):
         """With a log-likelihood of -inf if the filter failed."""
         return self._replace(log_likelihood=jnp.where(self.status._has_results, self.log_likelihood, -jnp.inf))
 
-    def after(self, index: Array, state: Any, evidence: Evidence) -> "Progress":
+    def after(self, index: Array, state: MethodState, evidence: Evidence) -> "Progress":
         status = self.status._note(index, evidence.fault)._note_rounding(index, evidence.rounded)
         return Progress(state, self.log_likelihood + evidence.log_likelihood, status)
 
@@ -63,7 +65,7 @@ class Problem:
 
     @staticmethod
     def of(
-        model: Model, params: Params, method: Method, key: Array | None, dtype: Any, timed: bool = True
+        model: Model, params: Params, method: Method, key: Array | None, dtype: DTypeLike, timed: bool = True
     ) -> "Problem":
         return Problem(*cast_floats((model, params, method), dtype), key, timed)  # type: ignore[call-arg]
 
@@ -80,12 +82,12 @@ class Problem:
             return self
         return dataclasses.replace(self, model=changing_over(self.model), method=Certain())
 
-    def row(self, before: Place, here: Place, y: Array) -> Row:
+    def row(self, before: Place, here: Place, y: Measurement) -> Row:
         dynamics = transition(self.model, self.params, before.time, here.time, before.input)
         observation = sensor_at(self.model.observation, self.params, here.time, here.input)
         return Row(dynamics, observation, y, None if self.key is None else jax.random.fold_in(self.key, here.index))
 
-    def start(self, first: Place, y: Array) -> Progress:
+    def start(self, first: Place, y: Measurement) -> Progress:
         """The prior at the first row. An empty `y` stands for no data."""
         dtype = first.time.coarse.dtype
         origin = start_time(self.model, self.params, first.time)
@@ -115,17 +117,19 @@ class Problem:
         origin = start_time(self.model, self.params, first.time)
         return transition(self.model, self.params, origin, first.time, first.input, from_row=False)
 
-    def _led_in(self, state: Any, first: Place, row: Row) -> Any:
+    def _led_in(self, state: MethodState, first: Place, row: Row) -> MethodState:
         """A fit also asks for the start at later rows, only to discard it."""
         move = lambda: self.method.lead_in(state, dataclasses.replace(row, dynamics=self.lead_in(first)))
         return lax.cond(first.index == 0, move, lambda: state)
 
-    def step(self, state: Any, before: Place, here: Place, y: Array) -> tuple[Any, Evidence]:
+    def step(self, state: MethodState, before: Place, here: Place, y: Measurement) -> tuple[MethodState, Evidence]:
         """Move from one row to the next and use its measurement."""
         after, evidence = self.method.step(state, self.row(before, here, y), here.index == 0)
         return after, evidence._replace(fault=self.diagnose(state, before, here, y, evidence.fault))
 
-    def diagnose(self, state: Any, before: Place | None, here: Place, y: Array | None, fault: Array) -> Array:
+    def diagnose(
+        self, state: MethodState, before: Place | None, here: Place, y: Measurement | None, fault: Array
+    ) -> Array:
         """The root cause of a fault: bad input comes before its consequences. None marks a half not taken."""
         dynamics, observation = self.model.dynamics, self.model.observation
         mean = cache(lambda: self.method.summarize(state, tuple(dynamics.angles))["mean"])
@@ -160,11 +164,11 @@ class Problem:
             checks.append((fault == Fault.DYNAMICS, Fault.INTEGRATION))
         return first_fault(*checks, (fault != 0, fault))
 
-    def _cov(self, piece: Any, x: Array, place: Place) -> Array:
+    def _cov(self, piece: Map | ODE | Observation, x: State, place: Place) -> Array:
         bound = Bound(piece, self.params, place.time, place.input)
         return bound.source_cov(x, bound.mean(x) if piece is self.model.observation else x)
 
-    def _cov_uses(self, piece: Any, x: Array, place: Place) -> list[bool]:
+    def _cov_uses(self, piece: Map | ODE | Observation, x: State, place: Place) -> list[bool]:
         """Whether a piece's covariance changes with the state, and with the row."""
         return used_arguments(partial(self._cov, piece), x, place) if callable(piece.cov) else [False, False]
 
@@ -179,7 +183,7 @@ def notes_on(model: Model, method: Method) -> tuple[str, ...]:
     )
 
 
-def check_channels(row: Row, x: Array) -> None:
+def check_channels(row: Row, x: State) -> None:
     """Refuse data whose width is not the observation's."""
     channels = len(jax.eval_shape(row.observation.mean, x))
     if channels != len(row.y):

@@ -3,15 +3,20 @@
 from collections.abc import Sequence
 from dataclasses import KW_ONLY
 from statistics import NormalDist
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxkf.inference.status import Status
-from jaxkf.model.calendar import Calendar, labelled, plottable
+from jaxkf.model.calendar import Calendar, Stamps, labelled, plottable
 from jaxkf.numerics.node import Node, static
+from jaxkf.types import Numbers, NumericArray, Times
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from pandas import DataFrame
 
 
 def normal_quantile(level: float) -> float:
@@ -26,7 +31,9 @@ def labels(names: Sequence[str] | None, count: int, letter: str = "x") -> list[s
     return list(names) if names else [f"{letter}{i}" for i in range(count)]
 
 
-def draw_band(ax: Any, times: Any, centre: Any, low: Any, high: Any, label: str | None, **style: Any) -> Any:
+def draw_band(
+    ax: "Axes | None", times: Times, centre: Numbers, low: Numbers, high: Numbers, label: str | None, **style: Any
+) -> "Axes":
     """Draw a line with a shaded band into matplotlib axes, by default the current ones."""
     if ax is None:
         import matplotlib.pyplot as plt
@@ -51,13 +58,13 @@ class Moments(Node):
     mean: Array
     cov: Array
     _: KW_ONLY
-    _times: Any = None  # in days, if there is a calendar
+    _times: NumericArray | None = None  # in days, if there is a calendar
     _calendar: Calendar | None = static(default=None)
     names: Sequence[str] | None = static(default=None)
     _variance: Array | None = None
 
     @property
-    def times(self) -> Any:
+    def times(self) -> Stamps:
         return labelled(self._times, self._calendar)
 
     @property
@@ -75,7 +82,7 @@ class Moments(Node):
         reach = normal_quantile(level) * self.std
         return self.mean - reach, self.mean + reach
 
-    def to_pandas(self) -> Any:
+    def to_pandas(self) -> "DataFrame":
         """A DataFrame indexed by time, with the columns NAME and NAME_std for each component."""
         import pandas as pd
 
@@ -85,7 +92,14 @@ class Moments(Node):
             columns, pd.Index(labelled(times, self._calendar), name="time"), names + [f"{name}_std" for name in names]
         )
 
-    def plot(self, which: Any = None, *, ax: Any = None, level: float = 0.95, **style: Any) -> Any:
+    def plot(
+        self,
+        which: str | int | Sequence[str | int] | None = None,
+        *,
+        ax: "Axes | None" = None,
+        level: float = 0.95,
+        **style: Any,
+    ) -> "Axes":
         """Draw means and bands into `ax` and return it. `which` picks components by name or position."""
         (times, names), (low, high) = self._axes(), self.interval(level)
         times = plottable(times, self._calendar)
@@ -94,6 +108,7 @@ class Moments(Node):
                 raise KeyError(f"There is no component {choice!r}. Choose from {names}.")
             i = names.index(choice) if isinstance(choice, str) else choice
             ax = draw_band(ax, times, self.mean[:, i], low[:, i], high[:, i], **{"label": names[i], **style})
+        assert ax is not None
         return ax
 
     def _axes(self) -> tuple[np.ndarray, list[str]]:

@@ -1,10 +1,11 @@
 """A user's series, checked and brought to one precision."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jaxkf.filters.method import Method
 from jaxkf.inference.labels import aligned, is_labelled
@@ -17,22 +18,23 @@ from jaxkf.model.pieces import Model
 from jaxkf.model.validation import as_floats
 from jaxkf.numerics.precision import without_overflow
 from jaxkf.numerics.tracing import is_concrete
+from jaxkf.types import InputRows, Measurements, NumericArray, Seed, Times
 
 
 class Rows(NamedTuple):
     """Everything that has one entry per row."""
 
-    ys: Any  # (T, m)
+    ys: Array  # (T, m)
     times: Time | None  # None for 0, 1, ...
-    inputs: Any
+    inputs: InputRows
 
 
-def precision_of(array: Any) -> np.dtype:
+def precision_of(array: NumericArray) -> np.dtype:
     """The precision of a run on this array: its own, as far as JAX allows, and at least float32."""
     return np.dtype(jax.dtypes.canonicalize_dtype(np.float64 if array.dtype.itemsize > 4 else np.float32))
 
 
-def as_rows(ys: Any, times: Any, inputs: Any, calendar: Calendar | None = None) -> Rows:
+def as_rows(ys: Measurements, times: Times, inputs: InputRows, calendar: Calendar | None = None) -> Rows:
     """Check shapes, and those values that are on the host. The scan checks the rest."""
     ys, inputs = aligned(ys, times, inputs)
     ys = as_floats(ys, "ys")
@@ -43,13 +45,13 @@ def as_rows(ys: Any, times: Any, inputs: Any, calendar: Calendar | None = None) 
         row, column = np.argwhere(np.isinf(ys.reshape(len(ys), -1)))[0]
         raise ValueError(f"ys is infinite at row {row}, column {column}. Mark a missing entry with NaN.")
     dtype = precision_of(ys)
-    times = None if times is None else as_times(times, dtype, calendar)
-    if times is not None and len(times.coarse) != len(ys):
-        raise ValueError(f"times has {len(times.coarse)} entries but ys has {len(ys)} rows. Rows of ys are times.")
-    return Rows(ys if ys.dtype == dtype else ys.astype(dtype), times, as_inputs(inputs, len(ys)))
+    clock = None if times is None else as_times(times, dtype, calendar)
+    if clock is not None and len(clock.coarse) != len(ys):
+        raise ValueError(f"times has {len(clock.coarse)} entries but ys has {len(ys)} rows. Rows of ys are times.")
+    return Rows(ys if ys.dtype == dtype else ys.astype(dtype), clock, as_inputs(inputs, len(ys)))  # type: ignore[arg-type]
 
 
-def as_times(times: Any, dtype: np.dtype, calendar: Calendar | None) -> Time:
+def as_times(times: Times, dtype: np.dtype, calendar: Calendar | None) -> Time:
     """Times (T,) in the run's precision."""
     times = as_days(times, calendar)
     if times.ndim != 1 or times.size == 0:
@@ -75,7 +77,7 @@ def _refuse_rounded(times: np.ndarray) -> None:
         )
 
 
-def as_inputs(inputs: Any, count: int) -> Any:
+def as_inputs(inputs: InputRows, count: int) -> InputRows:
     """Inputs as an array, a table's `Columns` or a dict of these, with one row per time."""
     if inputs is None:
         return None
@@ -92,23 +94,23 @@ def as_inputs(inputs: Any, count: int) -> Any:
     return array
 
 
-def as_key(key: Any) -> Any:
+def as_key(key: Seed) -> Array:
     """A JAX key, from a key of either style or a whole number."""
     if isinstance(key, int | np.integer):
         return jax.random.key(key)
     if not isinstance(key, jax.Array | np.ndarray):
         raise TypeError(f"key must be jax.random.key(seed), not {type(key).__name__}.")
-    return key if jnp.issubdtype(key.dtype, jax.dtypes.prng_key) else jax.random.wrap_key_data(key)  # type: ignore[arg-type]
+    return key if jnp.issubdtype(key.dtype, jax.dtypes.prng_key) else jax.random.wrap_key_data(key)  # type: ignore[arg-type, return-value]
 
 
-def check_model(model: Any) -> None:
+def check_model(model: object) -> None:
     """Every public call starts here, which is also when values that the model's functions read may have changed."""
     Watched.expire_all()
     if not isinstance(model, Model):
         raise TypeError(f"model must be a jaxkf.Model, not {type(model).__name__}.")
 
 
-def key_for(method: Any, key: Any) -> Any:
+def key_for(method: object, key: Seed) -> Array | None:
     """The key that a method needs, or None."""
     if not isinstance(method, Method):
         raise TypeError(f"method must be a filter such as jaxkf.EKF() or jaxkf.Bootstrap(1000), not {method!r}.")

@@ -4,15 +4,16 @@ Those forms take longer to compile and to run, so no model pays for them before 
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import PyTree
 
-from jaxkf.filters.method import Fault
+from jaxkf.filters.method import Fault, Method
 from jaxkf.inference.status import status_in
 from jaxkf.model.pieces import ODE, Model
 from jaxkf.numerics.tracing import is_concrete
+from jaxkf.types import UserParams
 
 _FIRST_BUDGET = 2000  # explicit steps between two rows
 
@@ -32,7 +33,7 @@ def changing_over(model: Model) -> Model:
 def changing_over_if_needed(program: Callable) -> Callable:
     """For a program whose first argument is the model."""
 
-    def run(model: Model, *rest: Any) -> Any:
+    def run(model: Model, *rest: PyTree) -> PyTree:
         ode = model.dynamics
         if not isinstance(ode, ODE) or ode.solver != "adaptive" or ode._changes_over:
             return program(model, *rest)
@@ -49,7 +50,7 @@ def changing_over_if_needed(program: Callable) -> Callable:
 def more_precisely_if_needed(program: Callable) -> Callable:
     """For a program whose third argument is the method."""
 
-    def run(model: Model, params: Any, method: Any, *rest: Any) -> Any:
+    def run(model: Model, params: UserParams, method: Method, *rest: PyTree) -> PyTree:
         result = program(model, params, method, *rest)
         if _fault_of(result) in (Fault.ROUNDING, Fault.VARIANCE) and (better := method.more_precise()):
             return program(model, params, better, *rest)
@@ -58,7 +59,7 @@ def more_precisely_if_needed(program: Callable) -> Callable:
     return run
 
 
-def _fault_of(result: Any) -> int | None:
+def _fault_of(result: PyTree) -> int | None:
     """None if it cannot be read."""
     status = status_in(result)
     return None if status is None or not is_concrete(status.code) else int(np.asarray(status.code))

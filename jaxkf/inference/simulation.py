@@ -1,7 +1,5 @@
 """Draw states and measurements from a model."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -30,10 +28,12 @@ from jaxkf.model.clock import Time
 from jaxkf.model.covariance import examined, is_known_zero
 from jaxkf.model.params import Params, as_params, calendar_for
 from jaxkf.model.pieces import ODE, Gaussian, Model
+from jaxkf.model.transition import Transition
 from jaxkf.numerics.angles import wrap
 from jaxkf.numerics.linalg import correlate
 from jaxkf.numerics.node import Node, static
 from jaxkf.numerics.random import standard_normal
+from jaxkf.types import Covariance, InputRows, Seed, State, Times, UserParams
 
 
 class Simulation(Node):
@@ -56,14 +56,14 @@ class TruePath(Method):
     fuses = True
     noisy: bool = static()
 
-    def init(self, mean: Array, cov: Array, row: Row) -> Array:
+    def init(self, mean: State, cov: Covariance, row: Row) -> Array:
         if self.noisy and row.observation.piece.log_density is not None and row.observation.piece.sample is None:
             raise ValueError("The Observation has a log_density, so simulating needs its sample(key, x, p, t, u) too.")
         if self.noisy:
             mean += correlate(cov, standard_normal(row.stream("true_initial"), mean.shape, mean.dtype))
         return wrap(mean, row.angles)
 
-    def through(self, function: Any, x: Array, row: Row, stream: str) -> Array:
+    def through(self, function: Transition, x: State, row: Row, stream: str) -> Array:
         if not self.noisy:
             return wrap(function.mean(x), function.angles)
         return function.sample(x, function.draw(row.stream(stream), 1, x)[0])
@@ -81,7 +81,9 @@ class TruePath(Method):
         return state, Evidence(jnp.zeros((), y.dtype), y, y, fault)
 
 
-def simulate(model: Model, params: Any, key: Any, *, times: Any, inputs: Any = None, noise: bool = True) -> Simulation:
+def simulate(
+    model: Model, params: UserParams, key: Seed, *, times: Times, inputs: InputRows = None, noise: bool = True
+) -> Simulation:
     """Draw the first state from `model.initial`, then a state and a measurement at each time.
 
     Args:
@@ -101,7 +103,7 @@ def simulate(model: Model, params: Any, key: Any, *, times: Any, inputs: Any = N
     params = as_params(params)
     dtype = model_precision(model, params)
     clock = as_times(times, dtype, calendar)
-    rows = Rows(np.zeros((len(clock.coarse), 0), dtype), clock, as_inputs(inputs, len(clock.coarse)))
+    rows = Rows(np.zeros((len(clock.coarse), 0), dtype), clock, as_inputs(inputs, len(clock.coarse)))  # type: ignore[arg-type]
     check_events(model, rows)
     model = examined(without_idle_start(model, first_time(rows)))
     if isinstance(model.dynamics, ODE) and (not noise or is_known_zero(model.dynamics.cov)):

@@ -1,11 +1,11 @@
 """Whether a run succeeded and, if not, where and why it failed."""
 
 import warnings
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import PyTree
 
 from jaxkf.filters.method import Fault, first_fault
 from jaxkf.numerics.node import Node
@@ -57,8 +57,8 @@ class Status(Node):
     'ok'
     """
 
-    row: Any
-    code: Any
+    row: Array | int
+    code: Array
 
     @staticmethod
     def fine() -> "Status":
@@ -84,12 +84,12 @@ class Status(Node):
     def __bool__(self) -> bool:
         return bool(np.all(self.ok))
 
-    def _note(self, row: Any, fault: Array) -> "Status":
+    def _note(self, row: Array | int, fault: Array) -> "Status":
         """Record a fault unless there was one before."""
         fresh = self._has_results & (fault != 0)
         return Status(jnp.where(fresh, row, self.row), jnp.where(fresh, fault, self.code))
 
-    def _note_rounding(self, row: Any, rounded: Array | None) -> "Status":
+    def _note_rounding(self, row: Array | int, rounded: Array | None) -> "Status":
         return self if rounded is None else self._note(row, first_fault((self.ok & rounded, Fault.ROUNDING)))
 
     @property
@@ -98,7 +98,7 @@ class Status(Node):
         return self.ok | (self.code == Fault.ROUNDING)
 
 
-def status_in(result: Any) -> Status | None:
+def status_in(result: PyTree) -> Status | None:
     """That of a compiled verb's result, which holds it as a field or as its last entry."""
     found = result[-1] if isinstance(result, tuple) else getattr(result, "status", None)
     return found if isinstance(found, Status) else None

@@ -2,11 +2,12 @@
 
 import warnings
 from collections.abc import Callable
-from typing import Any
+from types import ModuleType
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import PyTree
 
 from jaxkf.filters.ekf import EKF
 from jaxkf.filters.method import Fault, Method, first_fault
@@ -25,19 +26,20 @@ from jaxkf.model.pieces import ODE, Model
 from jaxkf.numerics.packing import packed_jit
 from jaxkf.numerics.precision import cast_floats
 from jaxkf.numerics.tracing import is_concrete
+from jaxkf.types import InputRows, Measurements, Seed, Times, UserParams
 
 _NOTABLE_LOSS = 0.01  # of probability off a grid's edge in one step
 
 
 def filter(
     model: Model,
-    params: Any,
-    ys: Any,
+    params: UserParams,
+    ys: Measurements,
     *,
-    times: Any = None,
-    inputs: Any = None,
+    times: Times = None,
+    inputs: InputRows = None,
     method: Method = EKF(),
-    key: Any = None,
+    key: Seed = None,
 ) -> Estimate:
     """The state at each row given the rows so far, p(x_k | y_0 .. y_k).
 
@@ -63,13 +65,13 @@ def filter(
 
 def smooth(
     model: Model,
-    params: Any,
-    ys: Any,
+    params: UserParams,
+    ys: Measurements,
     *,
-    times: Any = None,
-    inputs: Any = None,
+    times: Times = None,
+    inputs: InputRows = None,
     method: Method = EKF(),
-    key: Any = None,
+    key: Seed = None,
 ) -> Estimate:
     """The state at each row given all rows, p(x_k | y_0 .. y_T-1). The arguments are those of `filter`.
 
@@ -85,13 +87,13 @@ def smooth(
 
 def log_likelihood(
     model: Model,
-    params: Any,
-    ys: Any,
+    params: UserParams,
+    ys: Measurements,
     *,
-    times: Any = None,
-    inputs: Any = None,
+    times: Times = None,
+    inputs: InputRows = None,
     method: Method = EKF(),
-    key: Any = None,
+    key: Seed = None,
 ) -> Array:
     """The sum over rows of log p(y_k | earlier rows), or -inf if the filter fails. It keeps no history.
 
@@ -110,7 +112,9 @@ def log_likelihood(
     return total
 
 
-def prepare(model: Model, params: Any, ys: Any, times: Any, inputs: Any, method: Method, key: Any) -> tuple:
+def prepare(
+    model: Model, params: UserParams, ys: Measurements, times: Times, inputs: InputRows, method: Method, key: Seed
+) -> tuple:
     """A verb's arguments, checked and fit to pass through `jit`."""
     check_model(model)
     checked = as_params(params), method, key_for(method, key)
@@ -122,7 +126,7 @@ def prepare(model: Model, params: Any, ys: Any, times: Any, inputs: Any, method:
 def compiled(verb: Callable) -> Callable:
     """Compile `verb(problem, rows, *more)` as a function of what `prepare` returns."""
 
-    def run(model: Model, params: Params, method: Method, key: Array | None, rows: Rows, *more: Any) -> Any:
+    def run(model: Model, params: Params, method: Method, key: Array | None, rows: Rows, *more: PyTree) -> PyTree:
         rows = cast_floats(rows._replace(ys=rows.ys[:, None] if rows.ys.ndim == 1 else rows.ys), rows.ys.dtype)
         problem = Problem.of(model, params, method, key, rows.ys.dtype, rows.times is not None)
         if isinstance(model.dynamics, ODE):
@@ -134,7 +138,7 @@ def compiled(verb: Callable) -> Callable:
     return with_nan_debugging(more_precisely_if_needed(changing_over_if_needed(with_sharding_advice(packed_jit(run)))))
 
 
-def scans_for(method: Method) -> Any:
+def scans_for(method: Method) -> ModuleType:
     """The module whose `forward` and `backward` run this method."""
     return parallel if isinstance(method, parallel.ParallelKalman) else driver
 
@@ -173,7 +177,7 @@ def _estimate(problem: Problem, progress: Progress, fields: dict) -> Estimate:
     )
 
 
-def _finish(result: Estimate, times: Any, params: Any) -> Estimate:
+def _finish(result: Estimate, times: Times, params: UserParams) -> Estimate:
     if result.lost_mass is not None and is_concrete(result.lost_mass) and np.max(result.lost_mass) > _NOTABLE_LOSS:
         row = int(np.argmax(result.lost_mass))
         lost = f"At row {row}, {result.lost_mass[row]:.1%} of the probability left the grid. Widen lower and upper."

@@ -7,6 +7,7 @@ from contextvars import ContextVar
 from typing import Any
 
 import jax
+from jaxtyping import PyTree
 
 _NUMPY = "Use jax.numpy in place of numpy, scipy and math, and build arrays with jnp.array([...])."
 _BRANCH = "Use jnp.where(condition, a, b) in place of if, min and max."
@@ -24,7 +25,7 @@ def trapping_nans() -> Iterator[None]:
         _traps_nans.reset(token)
 
 
-def advised(fn: Callable, *args: Any, signature: str = "x, p, t, u") -> Any:
+def advised(fn: Callable, *args: PyTree, signature: str = "x, p, t, u") -> PyTree:
     """Return `fn(*args)`. An error keeps its type and traceback, and gains a note where the cause is a usual one."""
     try:
         with _checked_indices(), jax.debug_nans(True) if _traps_nans.get() else contextlib.nullcontext():

@@ -6,11 +6,13 @@ name, and modules as functions of time. All this happens while tracing, and cost
 """
 
 import itertools
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Hashable
+from types import FrameType
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import PyTree
 
 from jaxkf.model.advice import advised
 from jaxkf.model.clock import Time
@@ -18,12 +20,13 @@ from jaxkf.model.functions import Function
 from jaxkf.model.params import Params
 from jaxkf.model.surroundings import is_library
 from jaxkf.numerics.node import Node, static
+from jaxkf.types import Input, UserParams
 
 
 class Columns(Node):
     """Inputs from a table, with the columns on the last axis. A single one may go without that axis."""
 
-    values: Any
+    values: PyTree
     names: tuple = static()
 
     def by_name(self) -> dict:
@@ -31,7 +34,7 @@ class Columns(Node):
 
 
 class _Row(dict):
-    def __missing__(self, name: Any) -> Any:
+    def __missing__(self, name: Hashable) -> PyTree:
         raise KeyError(f"The model uses the input {name!r}, but inputs has only the columns {list(self)}.")
 
 
@@ -42,12 +45,12 @@ class _Reading(NamedTuple):
 
 
 def call(
-    fn: Function, arguments: Callable[[Any, Any], tuple], params: Params, time: Time, u: Any, signature: str
-) -> Any:
+    fn: Function, arguments: Callable[[UserParams, Input], tuple], params: Params, time: Time, u: Input, signature: str
+) -> PyTree:
     """`fn(*arguments(p, u))` at this time."""
 
-    def attempt(reading: _Reading) -> Any:
-        def read(place: tuple, value: Any) -> Any:
+    def attempt(reading: _Reading) -> PyTree:
+        def read(place: tuple, value: PyTree) -> PyTree:
             return jnp.asarray(value, time.coarse.dtype) if _is_whole(value) and place not in reading.indices else value
 
         floated, row = _each_number(read, params, _as_row(u, reading.by_name))
@@ -64,7 +67,7 @@ def call(
     return attempt(fn.readings[situation])
 
 
-def _search(attempt: Callable[[_Reading], Any], params: Params, u: Any, first: Exception) -> _Reading:
+def _search(attempt: Callable[[_Reading], PyTree], params: Params, u: Input, first: Exception) -> _Reading:
     """A reading that the function accepts, with as few integers as it can do with."""
     errors = [first]
 
@@ -102,7 +105,7 @@ def _frames(error: Exception) -> list:
     return frames
 
 
-def _is_ours_or_library(frame: Any) -> bool:
+def _is_ours_or_library(frame: FrameType) -> bool:
     return is_library(frame.f_code.co_filename) or frame.f_globals.get("__name__", "").startswith("jaxkf.")
 
 
@@ -110,13 +113,13 @@ def _is_table(value: object) -> bool:
     return isinstance(value, Columns)
 
 
-def _as_row(u: Any, by_name: bool) -> Any:
+def _as_row(u: Input, by_name: bool) -> PyTree:
     read = lambda value: (value.by_name() if by_name else value.values) if _is_table(value) else value
     return {name: _as_row(value, by_name) for name, value in u.items()} if type(u) is dict else read(u)
 
 
-def _each_number(change: Callable[[tuple, Any], Any], params: Params, u: Any) -> tuple[Params, Any]:
-    def within(place: tuple, value: Any) -> Any:
+def _each_number(change: Callable[[tuple, PyTree], PyTree], params: Params, u: Input) -> tuple[Params, Input]:
+    def within(place: tuple, value: PyTree) -> PyTree:
         if isinstance(value, dict):
             return type(value)({name: within((*place, name), each) for name, each in value.items()})
         return change(place, value)
@@ -124,12 +127,12 @@ def _each_number(change: Callable[[tuple, Any], Any], params: Params, u: Any) ->
     return params | within(("p",), params.values), within(("u",), u)
 
 
-def _whole_numbers(params: Params, u: Any) -> list[tuple]:
+def _whole_numbers(params: Params, u: Input) -> list[tuple]:
     found: list[tuple] = []
     _each_number(lambda place, value: found.append(place) if _is_whole(value) else None, params, u)
     return found
 
 
-def _is_whole(value: Any) -> bool:
+def _is_whole(value: object) -> bool:
     is_number = type(value) is int or hasattr(value, "dtype")
     return is_number and bool(jnp.issubdtype(jnp.result_type(value), jnp.integer))

@@ -2,21 +2,23 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.scipy.linalg import block_diag
+from jax.typing import DTypeLike
+from jaxtyping import PyTree
 
 from jaxkf.model.functions import as_function
 from jaxkf.model.pieces import ODE, Gaussian, Model
 from jaxkf.model.validation import as_covariance, as_vector, sized_covariance
 from jaxkf.numerics.linalg import dense
+from jaxkf.types import Input, Numbers
 
 
-def augment(model: Model, priors: Mapping[str, Gaussian], *, walk: Mapping[str, Any] | None = None) -> Model:
+def augment(model: Model, priors: Mapping[str, Gaussian], *, walk: Mapping[str, Numbers] | None = None) -> Model:
     """A model whose state is the old state followed by the named parameters, so that any filter tracks them.
 
     Args:
@@ -52,28 +54,28 @@ def augment(model: Model, priors: Mapping[str, Gaussian], *, walk: Mapping[str, 
         parts = jnp.split(values, np.cumsum(list(sizes.values()))[:-1])
         return type(p)(p | {name: x[0] if len(x) == 1 else x for name, x in zip(sizes, parts, strict=True)})
 
-    def lifted(fn: Any, leading: int = 0) -> Any:
-        def call(*args: Any) -> Any:
+    def lifted(fn: PyTree, leading: int = 0) -> PyTree:
+        def call(*args: PyTree) -> PyTree:
             z, p, *rest = args[leading:]
             return fn(*args[:leading], z[:-extra], with_values(p, z[-extra:]), *rest)
 
         return call if callable(fn) else fn
 
-    def joined(first: Any, size: int, rest: Mapping[str, Any], dtype: Any) -> Array:
+    def joined(first: Numbers, size: int, rest: Mapping[str, Numbers], dtype: DTypeLike) -> Array:
         blocks = [sized_covariance(first, size, dtype, "The model's cov")]
         blocks += [sized_covariance(rest.get(name, 0.0), n, dtype, f"The cov of {name!r}") for name, n in sizes.items()]
         if all(block.ndim == 1 for block in blocks):
             return jnp.concatenate(blocks)
         return block_diag(*map(dense, blocks))
 
-    def step(z: Array, p: dict, t: Array, u: Any, *noise: Array) -> Array:
+    def step(z: Array, p: dict, t: Array, u: Input, *noise: Array) -> Array:
         x = as_vector(
             lifted(old.fn)(z, p, t, u, *(w[:-extra] for w in noise)), len(z) - extra, z.dtype, "The dynamics' fn"
         )
         still = jnp.zeros(extra, z.dtype) if isinstance(old, ODE) else z[-extra:]
         return jnp.concatenate([x, still + sum(w[-extra:] for w in noise)])
 
-    def cov(z: Array, *arguments: Any) -> Array:
+    def cov(z: Array, *arguments: PyTree) -> Array:
         own = lifted(old.cov)(z, *arguments) if callable(old.cov) else old.cov
         return joined(own, old.noise_size or len(z) - extra, walk, z.dtype)
 

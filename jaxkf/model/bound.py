@@ -8,6 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import DTypeLike
+from jaxtyping import PyTree
 
 from jaxkf.model import arguments, covariance
 from jaxkf.model.clock import Time
@@ -20,6 +22,7 @@ from jaxkf.numerics.angles import wrap
 from jaxkf.numerics.jaxpr.structure import arithmetic
 from jaxkf.numerics.random import standard_normal
 from jaxkf.numerics.tracing import is_eager
+from jaxkf.types import Input, Measurement, State
 
 LOG_TWO_PI = float(np.log(2 * np.pi))
 
@@ -41,7 +44,7 @@ class Linear(NamedTuple):
         return linalg.matmul(self.jacobian, columns) if self.push is None else jax.vmap(self.push, 1, 1)(columns)
 
 
-def value_and_jacobian(fn: Callable[[Array], Array], x: Array) -> tuple[Array, Array]:
+def value_and_jacobian(fn: Callable[[Array], Array], x: State) -> tuple[Array, Array]:
     """fn(x) and its Jacobian, from one evaluation."""
     jacobian, value = jax.jacfwd(lambda x: (fn(x),) * 2, has_aux=True)(x)
     return value, jacobian
@@ -54,7 +57,7 @@ class Bound:
     piece: Any
     params: Params
     time: Time
-    input: Any
+    input: Input
 
     @property
     def angles(self) -> tuple[int, ...]:
@@ -81,15 +84,15 @@ class Bound:
         """An observation on the scale on which Gaussian filters work; see `sensor.Linked`."""
         return self
 
-    def on_scale(self, y: Array, x: Array) -> Array:
+    def on_scale(self, y: Measurement, x: State) -> Array:
         """A measurement on the scale of `mean`."""
         return y
 
-    def to_data_scale(self, x: Array) -> Array:
+    def to_data_scale(self, x: State) -> Array:
         """How the measurement's mean changes with `mean`, entry by entry."""
         return jnp.ones_like(self.mean(x))
 
-    def log_densities(self, y: Array, x: Array) -> Array:
+    def log_densities(self, y: Measurement, x: State) -> Array:
         """Each channel's, from the user's `log_density`."""
         # Missing channels get a value in the noise's support, or their unused derivative could be NaN.
         y = jnp.where(jnp.isnan(y), lax.stop_gradient(self.mean(x)), y)
@@ -100,12 +103,12 @@ class Bound:
             )
         return terms.reshape(-1)
 
-    def call(self, fn: Function, *before: Any, after: Sequence = (), signature: str = "x, p, t, u") -> Any:
+    def call(self, fn: Function, *before: PyTree, after: Sequence = (), signature: str = "x, p, t, u") -> PyTree:
         """One of the user's functions here: `fn(*before, p, t, u, *after)`."""
         place = lambda p, u: (*before, p, self.time.value, u, *after)
         return arguments.call(fn, place, self.params, self.time, self.input, signature)
 
-    def mean(self, x: Array, noise: Array | None = None) -> Array:
+    def mean(self, x: State, noise: Array | None = None) -> Array:
         """The output, with the noise argument at zero unless given."""
         piece = self.piece
         extra = [] if piece.noise_size is None else [jnp.zeros(piece.noise_size, x.dtype) if noise is None else noise]
@@ -116,13 +119,13 @@ class Bound:
             raise ValueError(f"{piece._owner} angles {piece.angles} must be positions below {len(value)}.")
         return value
 
-    def source_cov(self, x: Array, output: Array) -> Array:
+    def source_cov(self, x: State, output: Array) -> Array:
         """The covariance that the user gave: that of the noise itself."""
         call = lambda x, time, u: dataclasses.replace(self, time=time, input=u).call(self.piece.cov, x)
         size, name = self.piece.noise_size or len(output), f"{self.piece._owner} cov"
         return covariance.evaluate(self.piece.cov, call, (x, self.time, self.input), size, x.dtype, name)
 
-    def mean_and_noise(self, x: Array) -> tuple[Array, Array]:
+    def mean_and_noise(self, x: State) -> tuple[Array, Array]:
         """The output's mean and covariance given x, to first order in noise that is not added."""
         if self.piece.noise_size is None:
             mean = self.mean(x)
@@ -130,7 +133,7 @@ class Bound:
         mean, gain = value_and_jacobian(lambda w: self.mean(x, w), jnp.zeros(self.piece.noise_size, x.dtype))
         return mean, linalg.congruence(gain, self.source_cov(x, mean))
 
-    def linearize(self, x: Array, variances: Array) -> Linear:
+    def linearize(self, x: State, variances: Array) -> Linear:
         """Expand about x. The state's variances tell an integrator how accurate to be."""
         if is_eager():  # so that the user's function also sees plain numbers
             self.mean(x)
@@ -142,13 +145,13 @@ class Bound:
         noise = self.source_cov(x, mean) if self.noise_size is None else self.mean_and_noise(x)[1]
         return Linear(mean, jacobian, noise, push if cheap else None)
 
-    def draw(self, key: Array, count: int, x: Array) -> Array:
+    def draw(self, key: Array, count: int, x: State) -> Array:
         """The randomness for `count` calls of `sample`, drawn at once because that is far cheaper."""
         if getattr(self.piece, "sample", None) is not None:
             return jax.random.split(key, count)
         return standard_normal(key, (count, self.noise_size or len(jax.eval_shape(self.mean, x))), x.dtype)
 
-    def sample(self, x: Array, randomness: Array) -> Array:
+    def sample(self, x: State, randomness: Array) -> Array:
         """A random output given x."""
         mean = self.mean(x)
         if getattr(self.piece, "sample", None) is not None:
@@ -158,7 +161,7 @@ class Bound:
         return wrap(mean + noise if self.noise_size is None else self.mean(x, noise), self.angles)
 
 
-def initial_state(model: Model, params: Params, time: Time, dtype: Any = None) -> tuple[Array, Array]:
+def initial_state(model: Model, params: Params, time: Time, dtype: DTypeLike | None = None) -> tuple[Array, Array]:
     """The mean (n,) and covariance of the state at the first row."""
     initial = model.initial
     if not isinstance(initial, Gaussian):
@@ -174,7 +177,7 @@ def initial_state(model: Model, params: Params, time: Time, dtype: Any = None) -
     return mean, covariance.evaluate(cov, call, (), len(mean), mean.dtype, "The initial cov")
 
 
-def detach_unless(needed: Array, tree: Any) -> Any:
+def detach_unless(needed: Array, tree: PyTree) -> PyTree:
     """Block derivatives of values that go unused, where a NaN times a zero cotangent would spread."""
     is_float = lambda x: jnp.issubdtype(jnp.result_type(x), jnp.floating)
     return jax.tree.map(lambda x: jnp.where(needed, x, lax.stop_gradient(x)) if is_float(x) else x, tree)

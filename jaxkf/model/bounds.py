@@ -1,6 +1,7 @@
 """The smooth map from the real line to a parameter's allowed range."""
 
 from functools import cached_property
+from types import ModuleType
 from typing import Any
 
 import jax
@@ -8,13 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxkf.numerics.node import Node, static
+from jaxkf.types import NumericArray
 
 
 class Bounds(Node):
     """Entry by entry: the identity without bounds, an exponential with one, and a logistic function with two."""
 
-    lower: Any  # 0 where absent, so that no infinity enters a derivative
-    upper: Any
+    lower: np.ndarray  # 0 where absent, so that no infinity enters a derivative
+    upper: np.ndarray
     sides: tuple[tuple[bool, bool], ...] = static()  # per entry: has a lower bound, has an upper bound
 
     @staticmethod
@@ -29,12 +31,12 @@ class Bounds(Node):
         return np.where(below, self.lower, -np.inf), np.where(above, self.upper, np.inf)
 
     @np.errstate(all="ignore")
-    def constrain(self, free: Any) -> Any:
+    def constrain(self, free: NumericArray) -> Any:
         """Values, from unconstrained coordinates whose trailing axes have the parameter's shape.
 
         NumPy arrays stay on the host. An infinite coordinate gives the bound.
         """
-        xp: Any = jnp if isinstance(free, jax.Array) else np
+        xp: ModuleType = jnp if isinstance(free, jax.Array) else np
         lower, upper = (xp.broadcast_to(xp.asarray(x, free.dtype), free.shape) for x in (self.lower, self.upper))
         logistic = jax.nn.sigmoid if xp is jnp else lambda z: 1 / (1 + np.exp(-z))
         maps = {

@@ -2,15 +2,19 @@
 
 import dataclasses
 import datetime as dt
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
+from jaxtyping import PyTree
 
 from jaxkf.model.validation import as_floats
+from jaxkf.types import Numbers, NumericArray, Times
 
 _TICKS_PER_DAY = {"D": 1, "s": 86_400, "ms": 86_400 * 10**3, "us": 86_400 * 10**6, "ns": 86_400 * 10**9}
 _DAY = np.timedelta64(1, "D")
 _STAMPS = dt.date | dt.timedelta | np.datetime64 | np.timedelta64
+
+Stamps: TypeAlias = Any  # a NumPy array or scalar; or pandas' index or timestamp, which has no static type
 
 
 @dataclasses.dataclass(frozen=True)
@@ -20,7 +24,7 @@ class Calendar:
     origin: np.datetime64 | None  # in UTC if there is a zone
     zone: dt.tzinfo | None = None
 
-    def label(self, days: Any) -> Any:
+    def label(self, days: Numbers | None) -> Stamps:
         """Dates or durations again: a NumPy array, or a pandas index if they have a time zone."""
         days = np.asarray(days, float)
         lapses = _as_lapses(days)
@@ -45,7 +49,7 @@ def _as_lapses(days: np.ndarray) -> np.ndarray:
     raise AssertionError
 
 
-def is_dated(times: Any) -> bool:
+def is_dated(times: PyTree) -> bool:
     """Whether these are dates or durations, of NumPy, pandas or the standard library."""
     dtype = getattr(times, "dtype", None)
     kind = getattr(dtype, "kind", "O" if isinstance(times, list | tuple) else "")
@@ -54,7 +58,7 @@ def is_dated(times: Any) -> bool:
     return kind in ("m", "M") or isinstance(times, _STAMPS) or type(times).__name__ == "Period"
 
 
-def calendar_of(times: Any, name: str = "times") -> Calendar | None:
+def calendar_of(times: Times, name: str = "times") -> Calendar | None:
     """That which counts from the first of these dates; None for plain numbers."""
     if not is_dated(times):
         return None
@@ -62,7 +66,7 @@ def calendar_of(times: Any, name: str = "times") -> Calendar | None:
     return Calendar(stamps.flat[0] if stamps.dtype.kind == "M" and stamps.size else None, zone)
 
 
-def as_days(times: Any, calendar: Calendar | None, name: str = "times") -> Any:
+def as_days(times: Times, calendar: Calendar | None, name: str = "times") -> NumericArray:
     """Dates as days since the calendar's origin, durations as days, and numbers as they are."""
     if not is_dated(times):
         return as_floats(times, name)
@@ -76,12 +80,12 @@ def as_days(times: Any, calendar: Calendar | None, name: str = "times") -> Any:
     return np.asarray((stamps - calendar.origin) / _DAY)
 
 
-def labelled(days: Any, calendar: Calendar | None) -> Any:
+def labelled(days: Numbers | None, calendar: Calendar | None) -> Stamps:
     """Times as the user gave them."""
     return days if calendar is None else calendar.label(days)
 
 
-def plottable(days: Any, calendar: Calendar | None) -> np.ndarray:
+def plottable(days: Numbers, calendar: Calendar | None) -> np.ndarray:
     """Dates, on the local clock, or else numbers. Matplotlib would draw durations in the unit that stores them."""
     if calendar is None or calendar.origin is None:
         return np.asarray(days)
@@ -89,7 +93,7 @@ def plottable(days: Any, calendar: Calendar | None) -> np.ndarray:
     return np.asarray(dates if calendar.zone is None else dates.tz_localize(None))
 
 
-def _as_stamps(times: Any, name: str) -> tuple[np.ndarray, dt.tzinfo | None]:
+def _as_stamps(times: PyTree, name: str) -> tuple[np.ndarray, dt.tzinfo | None]:
     """As datetime64 in UTC or as timedelta64, and their time zone."""
     zone = None
     if isinstance(times, np.ndarray | np.generic) and times.dtype.kind in "mM":

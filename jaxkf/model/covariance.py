@@ -2,11 +2,12 @@
 
 from collections.abc import Callable
 from functools import lru_cache
-from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
+from jaxtyping import PyTree
 
 from jaxkf.model.pieces import ODE, Gaussian, Model
 from jaxkf.model.validation import check_covariance_values, sized_covariance
@@ -22,8 +23,10 @@ _MOST_CHANNELS = 256
 class Checked(Node):
     """A constant covariance that is valid. A diagonal matrix is kept as its variances."""
 
-    values: Any
-    floor: Any  # positive variances that it exceeds in every direction, by more than rounding; None if there are none
+    values: np.ndarray
+    floor: (
+        np.ndarray | None
+    )  # positive variances that it exceeds in every direction, by more than rounding; None if there are none
     shape: tuple[int, ...] = static()  # as the user gave it
     is_zero: bool = static(default=False)  # noted only where it saves integrating, since it compiles anew
 
@@ -42,16 +45,16 @@ def examined(model: Model) -> Model:
     return model._replace(dynamics=dynamics, observation=check(model.observation, True), initial=initial)
 
 
-def _noting_zero(piece: Any) -> Any:
+def _noting_zero(piece: PyTree) -> PyTree:
     is_zero = isinstance(piece.cov, Checked) and not piece.cov.values.any()
     return piece._replace(cov=piece.cov._replace(is_zero=True)) if is_zero else piece
 
 
-def is_known_zero(cov: Any) -> bool:
+def is_known_zero(cov: object) -> bool:
     return isinstance(cov, Checked) and cov.is_zero
 
 
-def checked(cov: Any, sensor: bool = False) -> Any:
+def checked(cov: PyTree, sensor: bool = False) -> PyTree:
     """`cov` as `Checked` if it can be read and is valid. Any other is left for the compiled program to check.
 
     Only a sensor's gets a floor: no other gains from one, and losing it compiles anew.
@@ -86,7 +89,7 @@ def _examine(cov: np.ndarray, sensor: bool) -> Checked | None:
     return Checked(cov, least * variances if definite and least > _LEAST_EIGENVALUE else None, cov.shape)
 
 
-def evaluate(cov: Any, call: Callable, point: tuple, size: int, dtype: Any, name: str) -> Array:
+def evaluate(cov: PyTree, call: Callable, point: tuple, size: int, dtype: DTypeLike, name: str) -> Array:
     """A covariance in any form as (size,) variances where it is known to be diagonal, or else as a matrix.
 
     A function's value is `call(*point)`. The shape of the result does not depend on the numbers in `point`.

@@ -1,7 +1,7 @@
 """Parameters that are functions of time."""
 
 from functools import cached_property
-from typing import Any
+from typing import cast
 
 import jax
 import numpy as np
@@ -14,12 +14,13 @@ from jaxkf.model.splines import Basis, Pieces
 from jaxkf.numerics.node import Node, static
 from jaxkf.numerics.precision import cast_floats
 from jaxkf.numerics.tracing import is_concrete
+from jaxkf.types import NumericArray, Times
 
 
 class Curve(Node):
     """A cubic B-spline, mapped into its bounds. Outside its range it keeps its end values."""
 
-    coefficients: Any  # (K, *shape)
+    coefficients: Array  # (K, *shape)
     pieces: Pieces
     bounds: Bounds
     origin: float | None = None  # with `knots`, the basis; a curve cut down to a few pieces has neither
@@ -27,8 +28,8 @@ class Curve(Node):
     calendar: Calendar | None = static(default=None)  # if it was fitted to dates or durations
 
     @staticmethod
-    def of(basis: Basis, coefficients: Any, bounds: Bounds) -> "Curve":
-        curve = Curve(coefficients, basis.pieces, bounds, basis.origin, basis.knots)
+    def of(basis: Basis, coefficients: NumericArray, bounds: Bounds) -> "Curve":
+        curve = Curve(cast(Array, coefficients), basis.pieces, bounds, basis.origin, basis.knots)
         curve._assign(basis=basis)  # saves building its pieces again
         return curve
 
@@ -37,7 +38,7 @@ class Curve(Node):
         assert self.origin is not None
         return Basis(float(self.origin), np.asarray(self.knots, float))
 
-    def __call__(self, times: Any) -> Array:
+    def __call__(self, times: Times) -> Array:
         """The values at `times`, with shape `times.shape + shape`. If it was fitted to dates, they may be dates."""
         times = as_days(times, self.calendar)
         dtype = jax.dtypes.canonicalize_dtype(self.coefficients.dtype)

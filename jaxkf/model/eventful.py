@@ -23,6 +23,7 @@ from jaxkf.numerics import linalg
 from jaxkf.numerics.angles import wrap
 from jaxkf.numerics.checkpoint import recomputed
 from jaxkf.ode.crossing import first_crossing, resolution
+from jaxkf.types import State
 
 MOST_CROSSINGS = 64  # between two rows
 _RANDOM_PIECES = 64  # a random path is checked against thresholds so many times between two rows
@@ -76,14 +77,14 @@ class Eventful:
     def angles(self) -> tuple[int, ...]:
         return self.inner.angles
 
-    def mean(self, x: Array, noise: None = None) -> Array:
+    def mean(self, x: State, noise: None = None) -> Array:
         return self._cross(Carried(x), lambda carried, step, _: Carried(step.mean(carried.mean))).mean
 
-    def mean_and_noise(self, x: Array) -> tuple[Array, Array]:
+    def mean_and_noise(self, x: State) -> tuple[Array, Array]:
         linear = self.linearize(x, jnp.zeros_like(x))
         return linear.mean, linear.noise
 
-    def linearize(self, x: Array, variances: Array) -> Linear:
+    def linearize(self, x: State, variances: Array) -> Linear:
         def move(carried: Carried, step: Flow | Bound, _: Array) -> Carried:
             so_far = linalg.matvec(carried.jacobian**2, variances) + linalg.diagonal(carried.noise)  # type: ignore[operator, arg-type]
             return carried.then(step.linearize(carried.mean, so_far))
@@ -92,17 +93,17 @@ class Eventful:
         mean, jacobian, noise = self._cross(Carried(x, identity, jnp.zeros_like(identity)), move)
         return Linear(mean, jacobian, linalg.symmetrize(noise))  # type: ignore[arg-type]
 
-    def draw(self, key: Array, count: int, x: Array) -> Array:
+    def draw(self, key: Array, count: int, x: State) -> Array:
         return jax.random.split(key, count)
 
-    def sample(self, x: Array, key: Array) -> Array:
+    def sample(self, x: State, key: Array) -> Array:
         def move(carried: Carried, step: Flow | Bound, number: Array) -> Carried:
             return Carried(step.sample(carried.mean, step.draw(jax.random.fold_in(key, number), 1, x)[0]))
 
         is_random = isinstance(self.inner, Flow) and not self.inner.is_noiseless
         return wrap(self._cross(Carried(x), move, is_random).mean, self.angles)
 
-    def effects(self, x: Array) -> list[Array]:
+    def effects(self, x: State) -> list[Array]:
         """All that the events compute at the row, to tell what they depend on."""
         zero = jnp.zeros_like(self._span)
         return [self._levels(x, zero), self._lapses, *(self._effect(event, x, zero) for event in self.events)]
@@ -118,12 +119,12 @@ class Eventful:
     def _at(self, lapse: Array) -> Bound:
         return dataclasses.replace(self.drift, time=self.drift.time.after(lapse))
 
-    def _effect(self, event: Event, x: Array, lapse: Array) -> Array:
+    def _effect(self, event: Event, x: State, lapse: Array) -> Array:
         if event.effect is None:
             return x
         return as_vector(self._at(lapse).call(event.effect, x), len(x), x.dtype, "An Event's effect")  # type: ignore[arg-type]
 
-    def _levels(self, x: Array, lapse: Array) -> Array:
+    def _levels(self, x: State, lapse: Array) -> Array:
         values = [jnp.asarray(self._at(lapse).call(event.when, x), x.dtype) for event in self.thresholds]  # type: ignore[arg-type]
         if wrong := [value.shape for value in values if value.size != 1]:
             raise ValueError(f"An Event's when returned shape {wrong[0]}; it must return one number.")
@@ -163,7 +164,7 @@ class Eventful:
         """A measurement can put the estimate past a threshold that would have turned it back. That then fires now."""
         zero = jnp.zeros_like(self._span)
 
-        def is_escaping(x: Array, i: int) -> Array:
+        def is_escaping(x: State, i: int) -> Array:
             level, x = lambda x, lapse: self._levels(x, lapse)[i], lax.stop_gradient(x)
             if isinstance(self.inner, Flow):
                 value, rise = jax.jvp(level, (x, zero), (self.drift.mean(x), jnp.ones_like(zero)))
@@ -259,7 +260,7 @@ class Eventful:
             self._fire_timed(moved, firing, end), end, pending & ~firing, just_crossed, ~is_cut & ~pending.any()
         )
 
-    def _up_to_threshold(self, x: Array, start: Array, end: Array, just_crossed: Array) -> tuple[Array, Array, Array]:
+    def _up_to_threshold(self, x: State, start: Array, end: Array, just_crossed: Array) -> tuple[Array, Array, Array]:
         """Whether one is crossed before `end`; if so when, with that time's derivative; and which."""
         flow = self._flow(start, end)
         levels = lambda x, fraction: self._levels(x, start + fraction * flow.span)
@@ -278,12 +279,12 @@ class Eventful:
 
         return is_cut, lax.cond(is_cut, refined, lambda: jnp.where(jnp.isnan(found.position), jnp.nan, end)), crossed
 
-    def _rate_beside(self, x: Array, lapse: Array, way: int) -> Array:
+    def _rate_beside(self, x: State, lapse: Array, way: int) -> Array:
         """The drift a moment before or after, so on a known side of a switch."""
         moment = lax.stop_gradient(way * 100 * resolution(x) * self._span)
         return self._at(lapse + moment).mean(x + lax.stop_gradient(moment * self._at(lapse).mean(x)))
 
-    def _delay(self, x: Array, lapse: Array, crossed: Array, rate: Array | None = None) -> Array:
+    def _delay(self, x: State, lapse: Array, crossed: Array, rate: Array | None = None) -> Array:
         """How long a state near the first of these thresholds has yet to go."""
         level = lambda x, lapse: jnp.where(
             jnp.arange(len(crossed)) == crossed.argmax(), self._levels(x, lapse), 0
@@ -293,7 +294,7 @@ class Eventful:
         return -value * linalg.reciprocal(speed)
 
     def _fire_thresholds(self, carried: Carried, crossed: Array, lapse: Array) -> Carried:
-        def effects(x: Array, lapse: Array) -> Array:
+        def effects(x: State, lapse: Array) -> Array:
             for i, event in enumerate(self.thresholds):
                 x = jnp.where(crossed[i], self._effect(event, x, lapse), x)
             return x

@@ -1,17 +1,19 @@
 """Things that happen to the state at an instant, such as a dose."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, field
-from typing import Any
+from typing import Annotated
 
 import numpy as np
+from jaxtyping import PyTree
 
 from jaxkf.model.calendar import is_dated
 from jaxkf.model.functions import as_function
 from jaxkf.model.validation import as_floats, optional
 from jaxkf.numerics.node import Node, static
 from jaxkf.numerics.tracing import is_concrete
+from jaxkf.types import Numbers, NumericArray
 
 
 class Event(Node):
@@ -31,9 +33,11 @@ class Event(Node):
 
     effect: Callable | None
     _: KW_ONLY
-    at: Any = None
+    at: Annotated[PyTree, Numbers | Callable | None] = None
     when: Callable | None = None
-    _idle: Any = field(default=None, repr=False)  # times of rows that were only put in to read the state there
+    _idle: np.ndarray | None = field(
+        default=None, repr=False
+    )  # times of rows that were only put in to read the state there
     _settles: bool = static(default=False, repr=False)  # whether the effect itself fires the thresholds that it crosses
     _catches_up: bool = static(default=True, repr=False)  # whether it also fires at a row where the state is past it
 
@@ -47,7 +51,7 @@ class Event(Node):
         )
 
 
-def _as_times(at: Any) -> Any:
+def _as_times(at: PyTree) -> PyTree:
     if callable(at):
         return as_function(at, "An Event's at", "p")
     if is_dated(at) or isinstance(at, str):
@@ -60,14 +64,14 @@ def _as_times(at: Any) -> Any:
     return times.reshape(-1)
 
 
-def as_events(events: Any) -> tuple[Event, ...]:
+def as_events(events: Event | Sequence[Event]) -> tuple[Event, ...]:
     listed = tuple(events) if isinstance(events, list | tuple) else (events,)
     if not all(isinstance(event, Event) for event in listed):
         raise TypeError("events must be a list of jaxkf.Event(effect, at=..., when=...).")
     return listed
 
 
-def warn_of_missed(events: tuple[Event, ...], start: Any, first_times: Any) -> None:
+def warn_of_missed(events: tuple[Event, ...], start: PyTree, first_times: NumericArray | float) -> None:
     """Of a fixed time before the model begins: at `start`, or else at the latest of these first rows."""
     fixed = [event.at for event in events if event.effect and event.at is not None and not callable(event.at)]
     begins = first_times if start is None else start

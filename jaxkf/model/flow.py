@@ -19,6 +19,7 @@ from jaxkf.ode.linearization import linearize
 from jaxkf.ode.solution import solve
 from jaxkf.ode.solver import Solver, scheme_for
 from jaxkf.ode.stepping import Limits
+from jaxkf.types import State
 
 
 @dataclasses.dataclass(frozen=True)
@@ -43,26 +44,26 @@ class Flow:
             lapse += lax.stop_gradient(inside - lapse)
         return dataclasses.replace(self.drift, time=self.drift.time.after(lapse))
 
-    def rate(self, x: Array, fraction: Array) -> Array:
+    def rate(self, x: State, fraction: Array) -> Array:
         """The drift, with the interval as the unit of time."""
         return self.at(fraction).mean(x) * self.span
 
-    def mean(self, x: Array, noise: None = None) -> Array:
+    def mean(self, x: State, noise: None = None) -> Array:
         """The solution without noise."""
         return self._exact(x).mean if self.is_exact(x) else solve(self.solver(x), self.rate, x)
 
-    def mean_and_noise(self, x: Array) -> tuple[Array, Array]:
+    def mean_and_noise(self, x: State) -> tuple[Array, Array]:
         if self.is_noiseless:
             return self.mean(x), jnp.zeros_like(x)
         linear = self.linearize(x, jnp.zeros_like(x))
         return linear.mean, linear.noise
 
-    def linearize(self, x: Array, variances: Array) -> Linear:
+    def linearize(self, x: State, variances: Array) -> Linear:
         """Integrate dx = f, dF = A F and dQ = A Q + Q A' + cov together, where A is the Jacobian of f."""
         if self.is_exact(x):
             return self._exact(x)
 
-        def field(x: Array, fraction: Array, _: Array) -> tuple[Array, Array | None]:
+        def field(x: State, fraction: Array, _: Array) -> tuple[Array, Array | None]:
             if self.is_noiseless:
                 return self.rate(x, fraction), None
             rate, noise = self.at(fraction).mean_and_noise(x)
@@ -73,10 +74,10 @@ class Flow:
         mean, jacobian, noise = fused(run) if len(x) > linalg.SMALL else run()
         return Linear(mean, jacobian, jnp.zeros_like(x) if noise is None else noise)
 
-    def draw(self, key: Array, count: int, x: Array) -> Array:
+    def draw(self, key: Array, count: int, x: State) -> Array:
         return jax.random.split(key, count)
 
-    def sample(self, x: Array, key: Array) -> Array:
+    def sample(self, x: State, key: Array) -> Array:
         """A random path's end."""
         if self.is_noiseless:
             return wrap(self.mean(x), self.angles)
@@ -88,7 +89,7 @@ class Flow:
         noise = lambda x, fraction: self.at(fraction).mean_and_noise(x)[1] * self.span
         return wrap(paths.sample(self.solver(x), self.rate, noise, x, key), self.angles)
 
-    def solver(self, x: Array, adaptive: bool = False) -> Solver:
+    def solver(self, x: State, adaptive: bool = False) -> Solver:
         """With `adaptive`, one that has an error estimate even if the model's has none."""
         ode, dtype = self.drift.piece, self.span.dtype
         tolerance = jnp.maximum(ode.tolerance, 16 * jnp.finfo(dtype).eps).astype(dtype)
@@ -106,7 +107,7 @@ class Flow:
     def is_noiseless(self) -> bool:
         return is_known_zero(self.drift.piece.cov)
 
-    def is_exact(self, x: Array) -> bool:
+    def is_exact(self, x: State) -> bool:
         """Whether to use the closed form, as the default solver also does for a small model that has one."""
         ode = self.drift.piece
         if ode.solver != "exact" and (ode.solver != "adaptive" or ode.max_step is not None or len(x) > linalg.SMALL):
@@ -123,7 +124,7 @@ class Flow:
             )
         return closed
 
-    def _exact(self, x: Array) -> Linear:
+    def _exact(self, x: State) -> Linear:
         local = self.drift.linearize(jnp.zeros_like(x), x)
         jacobian, offset, noise = exact.discretize(local.jacobian, local.mean, local.noise, self.span)
         return Linear(linalg.matvec(jacobian, x) + offset, jacobian, noise)

@@ -3,14 +3,17 @@
 import contextlib
 import functools
 from collections.abc import Callable, Iterator
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax
 import numpy as np
+from jax import Array
 from jax.tree_util import Partial
+from jaxtyping import PyTree
 
 from jaxkf.model.surroundings import Path, snapshot
 from jaxkf.numerics.node import Node, static
+from jaxkf.types import Input, UserParams
 
 
 class Watched:
@@ -18,7 +21,7 @@ class Watched:
 
     _moment: ClassVar[int] = 0
 
-    def __init__(self, value: Any) -> None:
+    def __init__(self, value: object) -> None:
         self.value, self._version, self._checked_at, self._has_run = value, 0, Watched._moment, False
         self._attributes: set[str] = set()
         self._written: set[Path] = set()  # by the function itself, such as a counter of its calls
@@ -65,9 +68,9 @@ def _changes(before: dict, after: dict) -> set[Path]:
     return {path for path in before.keys() | after.keys() if before.get(path) != after.get(path)}
 
 
-def watched(value: Any) -> Watched:
+def watched(value: object) -> Watched:
     """The same `Watched` for the same value, so that a model built again compiles nothing."""
-    key: Any
+    key: tuple
     try:
         key = type(value), value
         hash(key)
@@ -90,7 +93,7 @@ def _is_watched(value: object) -> bool:
     return isinstance(value, Watched)
 
 
-def unwatched(tree: Any) -> Any:
+def unwatched(tree: PyTree) -> PyTree:
     """The tree with its values back in place."""
     return jax.tree.map(lambda leaf: leaf.value if _is_watched(leaf) else leaf, tree, is_leaf=_is_watched)
 
@@ -98,11 +101,11 @@ def unwatched(tree: Any) -> Any:
 class Function(Node):
     """`body(*args, ...)`. The body is a plain function, or a callable pytree such as an equinox module."""
 
-    body: Any
+    body: PyTree
     args: tuple
     keywords: dict
 
-    def __call__(self, *args: Any, **keywords: Any) -> Any:
+    def __call__(self, *args: PyTree, **keywords: object) -> PyTree:
         with contextlib.ExitStack() as stack:
             for part in filter(_is_watched, jax.tree.leaves(self.body, is_leaf=_is_watched)):
                 stack.enter_context(part.running())
@@ -122,11 +125,11 @@ class Named(Node):
 
     name: str = static()
 
-    def __call__(self, x: Any, p: Any, t: Any, u: Any) -> Any:
+    def __call__(self, x: Array, p: UserParams, t: Array, u: Input) -> PyTree:
         return p[self.name]
 
 
-def as_function(fn: Any, name: str, arguments: str = "x, p, t, u") -> Function:
+def as_function(fn: object, name: str, arguments: str = "x, p, t, u") -> Function:
     """Wrap a function so that it can sit in a pytree."""
     if not callable(fn):
         raise TypeError(f"{name} must be a function of ({arguments}), not {type(fn).__name__}.")
@@ -139,5 +142,5 @@ def as_function(fn: Any, name: str, arguments: str = "x, p, t, u") -> Function:
     return Function(_body(fn.func), *jax.tree.map(nested, (fn.args, fn.keywords), is_leaf=is_function))
 
 
-def _body(fn: Callable) -> Any:
+def _body(fn: Callable) -> PyTree:
     return jax.tree.map(lambda leaf: leaf if isinstance(leaf, jax.Array | np.ndarray) else watched(leaf), fn)

@@ -1,27 +1,28 @@
 """The short constructor for linear models."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import Partial
+from jaxtyping import PyTree
 
 from jaxkf.model.functions import as_function
 from jaxkf.model.pieces import ODE, Gaussian, Map, Model, Observation
 from jaxkf.model.validation import as_floats, optional
 from jaxkf.numerics.linalg import matvec
+from jaxkf.types import CovarianceLike, Input, Numbers
 
 
 def linear(
-    F: Any,
-    H: Any,
-    Q: Any,
-    R: Any,
+    F: Numbers | Callable,
+    H: Numbers | Callable,
+    Q: CovarianceLike,
+    R: CovarianceLike,
     initial: Gaussian | Callable,
     *,
-    B: Any = None,
-    D: Any = None,
+    B: Numbers | Callable | None = None,
+    D: Numbers | Callable | None = None,
     continuous: bool = False,
     state_names: Sequence[str] | None = None,
 ) -> Model:
@@ -46,20 +47,22 @@ def linear(
     return Model(dynamics, Observation(measure, R), initial, state_names=state_names)
 
 
-def _as_matrix(value: Any, name: str) -> Any:
+def _as_matrix(value: PyTree, name: str) -> PyTree:
     return as_function(value, name) if callable(value) else as_floats(value, name)
 
 
-def _step(F: Any, B: Any, x: Array, *arguments: Any) -> Array:
+def _step(F: Numbers | Callable, B: Numbers | Callable, x: Array, *arguments: PyTree) -> Array:
     return _affine("FB", F, B, len(x), x, *arguments)
 
 
-def _measure(H: Any, D: Any, x: Array, *arguments: Any) -> Array:
+def _measure(H: Numbers | Callable, D: Numbers | Callable, x: Array, *arguments: PyTree) -> Array:
     return _affine("HD", H, D, None, x, *arguments)
 
 
-def _affine(names: str, of_state: Any, of_input: Any, rows: int | None, x: Array, p: dict, t: Array, u: Any) -> Array:
-    def product(name: str, matrix: Any, vector: Array, rows: int | None) -> Array:
+def _affine(
+    names: str, of_state: PyTree, of_input: PyTree, rows: int | None, x: Array, p: dict, t: Array, u: Input
+) -> Array:
+    def product(name: str, matrix: PyTree, vector: Array, rows: int | None) -> Array:
         matrix = jnp.asarray(matrix(x, p, t, u) if callable(matrix) else matrix, x.dtype)
         given = matrix.shape
         if matrix.ndim < 2:

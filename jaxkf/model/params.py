@@ -4,12 +4,14 @@ A leaf's name is its path, such as `rate`, `gene.decay` or `net.layers[0].weight
 """
 
 from collections.abc import Callable, Hashable, Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.tree_util import Partial
+from jax import Array
+from jax.tree_util import KeyEntry, Partial, PyTreeDef
+from jaxtyping import PyTree
 
 from jaxkf.model.advice import advised
 from jaxkf.model.calendar import Calendar, calendar_of, is_dated
@@ -18,14 +20,15 @@ from jaxkf.model.curves import Curve
 from jaxkf.model.functions import Function, as_function, unwatched, watched
 from jaxkf.numerics.node import Node, static
 from jaxkf.numerics.precision import cast_floats, without_overflow
+from jaxkf.types import Times, UserParams
 
 _NUMBERS = bool | int | float | np.number | np.bool_ | np.ndarray | jax.Array
 _WHOLE = Curve | Function | Partial  # pytrees that are one parameter
 
 
 class Leaf(NamedTuple):
-    name: Any
-    value: Any
+    name: Hashable
+    value: PyTree
     in_module: bool  # inside a pytree that is not a dict, list or tuple
 
 
@@ -37,7 +40,7 @@ class _Place:
 
 
 class _ByName(dict):
-    def __missing__(self, name: Any) -> Any:
+    def __missing__(self, name: Hashable) -> PyTree:
         raise KeyError(f"The model uses the parameter {name!r}, but params has only {sorted(self, key=str)}. Add it.")
 
 
@@ -50,12 +53,12 @@ class Params(Node):
     """Parameters that can pass through `jit`."""
 
     values: dict  # by name: numbers, arrays, and curves and functions of time
-    layout: tuple[Any, tuple] | None = static(default=None)  # the user's tree and its leaves' names; None if flat
+    layout: tuple[PyTreeDef, tuple] | None = static(default=None)  # the user's tree and its leaves' names; None if flat
 
     def __or__(self, changes: Mapping) -> "Params":
         return self._replace(values={**self.values, **changes})
 
-    def at(self, time: Time, call_modules: bool = False) -> Any:
+    def at(self, time: Time, call_modules: bool = False) -> UserParams:
         """As the model's functions see them: in the user's tree, with each function of time replaced by its value."""
         values = {name: _value_at(value, time) for name, value in self.values.items()}
         if self.layout is None:
@@ -67,17 +70,17 @@ class Params(Node):
         return _ByName({name: _called(x, time) if call_modules and callable(x) else x for name, x in tree.items()})
 
 
-def _value_at(value: Any, time: Time) -> Any:
+def _value_at(value: PyTree, time: Time) -> PyTree:
     if isinstance(value, Curve):
         return value.at(time)
     return _called(value, time) if isinstance(value, Function) else value
 
 
-def _called(fn: Callable, time: Time) -> Any:
+def _called(fn: Callable, time: Time) -> Array:
     return cast_floats(jnp.asarray(advised(fn, time.value, signature="t")), time.coarse.dtype)
 
 
-def _stacked(tree: Any) -> Any:
+def _stacked(tree: PyTree) -> PyTree:
     """Lists of numbers as arrays, also those whose numbers were only just filled in."""
     if type(tree) is dict:
         return {name: _stacked(value) for name, value in tree.items()}
@@ -89,11 +92,11 @@ def _stacked(tree: Any) -> Any:
     return tree
 
 
-def _is_list_of_numbers(value: Any) -> bool:
+def _is_list_of_numbers(value: object) -> bool:
     return type(value) in (list, tuple) and _shape_of_list(value) is not None
 
 
-def _shape_of_list(value: Any) -> tuple | None:
+def _shape_of_list(value: PyTree) -> tuple | None:
     """None unless it is a number, or a rectangular nest of lists of numbers."""
     if type(value) not in (list, tuple):
         is_key = isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key)
@@ -102,10 +105,12 @@ def _shape_of_list(value: Any) -> tuple | None:
     return None if len(shapes) > 1 or None in shapes else (len(value), *shapes.pop())  # type: ignore[misc]
 
 
-def map_leaves(visit: Callable[[Leaf], Any], params: Any, is_leaf: Callable[[Any], bool] = lambda _: False) -> Any:
+def map_leaves(
+    visit: Callable[[Leaf], PyTree], params: UserParams, is_leaf: Callable[[object], bool] = lambda _: False
+) -> UserParams:
     """`jax.tree.map` with names, which keeps the order of dicts."""
 
-    def walk(tree: Any, name: Any, in_module: bool) -> Any:
+    def walk(tree: PyTree, name: Hashable, in_module: bool) -> PyTree:
         leaf = Leaf("params" if name is None else name, tree, in_module)
         if isinstance(tree, _NUMBERS | _WHOLE) or (not in_module and is_leaf(tree)):
             return visit(leaf)
@@ -122,43 +127,43 @@ def map_leaves(visit: Callable[[Leaf], Any], params: Any, is_leaf: Callable[[Any
     return walk(params, None, False)
 
 
-def is_container(value: Any) -> bool:
+def is_container(value: object) -> bool:
     """Whether it is a pytree with parts."""
     return not jax.tree_util.all_leaves([value])
 
 
-def _step(key: Any) -> Hashable:
+def _step(key: KeyEntry) -> Hashable:
     if isinstance(key, jax.tree_util.DictKey):
         return key.key
     return key.name if hasattr(key, "name") else f"[{key.idx if hasattr(key, 'idx') else key.key}]"
 
 
-def _joined(name: Any, step: Any) -> Hashable:
+def _joined(name: Hashable, step: Hashable) -> Hashable:
     return step if name is None else f"{name}{'' if str(step).startswith('[') else '.'}{step}"
 
 
-def leaves_of(params: Any, kind: type) -> dict:
+def leaves_of(params: UserParams, kind: type) -> dict:
     """Those of one type, by name, in the user's order."""
     found: dict = {}
     map_leaves(lambda leaf: found.setdefault(leaf.name, leaf.value) if isinstance(leaf.value, kind) else None, params)
     return found
 
 
-def with_values(params: Any, values: Mapping) -> Any:
+def with_values(params: UserParams, values: Mapping) -> UserParams:
     """The user's tree with the named leaves replaced."""
     if type(params) is dict and values.keys() <= params.keys():
         return {**params, **values}
     return map_leaves(lambda leaf: values.get(leaf.name, leaf.value), params)
 
 
-def as_params(params: Any, later: type | tuple[type, ...] = ()) -> Params:
+def as_params(params: UserParams, later: type | tuple[type, ...] = ()) -> Params:
     """Check a user's parameters. Leaves of the type `later` are left as None, to be filled in by name."""
     params = {} if params is None else params
     if type(params) is dict and all(isinstance(value, float) for value in params.values()):
         return Params(dict(params))
     values: dict = {}
 
-    def take(leaf: Leaf) -> Any:
+    def take(leaf: Leaf) -> PyTree:
         is_input = isinstance(leaf.value, float | np.generic | np.ndarray | jax.Array | _WHOLE)
         if leaf.in_module and not (
             is_input or isinstance(leaf.value, later)
@@ -177,7 +182,7 @@ def as_params(params: Any, later: type | tuple[type, ...] = ()) -> Params:
     return Params(values, (structure, tuple(place.name for place in places)))
 
 
-def _as_value(leaf: Leaf) -> Any:
+def _as_value(leaf: Leaf) -> PyTree:
     value, label = leaf.value, f"params[{leaf.name!r}]"
     if isinstance(value, Curve):
         return value._replace(calendar=None)  # or each origin would compile anew
@@ -197,7 +202,7 @@ def _as_value(leaf: Leaf) -> Any:
     return without_overflow(value)
 
 
-def calendar_for(times: Any, params: Any) -> Calendar | None:
+def calendar_for(times: Times, params: UserParams) -> Calendar | None:
     """Dates count from the first of them; or, if `params` has curves that were fitted to dates, from where those do."""
     own = calendar_of(times)
     if own is None or own.origin is None:

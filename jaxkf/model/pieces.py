@@ -1,17 +1,23 @@
-"""The pieces from which users state a model."""
+"""The pieces from which users state a model.
+
+A field is checked and converted when it is set. Its annotation gives the stored pytree, and what may be passed.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, field
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
+from jaxtyping import PyTree
 
 from jaxkf.model.events import Event, as_events
 from jaxkf.model.functions import Function, Named, as_function
 from jaxkf.model.validation import as_count, as_covariance, as_floats, as_indices, optional
 from jaxkf.noise.channels import as_noise
+from jaxkf.noise.family import Noise
 from jaxkf.numerics.node import Node, static
 from jaxkf.numerics.tracing import is_concrete
+from jaxkf.types import CovarianceLike, Numbers
 
 SOLVERS = ("adaptive", "rk4", "euler", "exact", "stiff")
 
@@ -27,8 +33,8 @@ class Gaussian(Node):
     (2,)
     """
 
-    mean: Any
-    cov: Any = 0.0
+    mean: Annotated[PyTree, Numbers]
+    cov: Annotated[PyTree, CovarianceLike] = 0.0
 
     def __post_init__(self) -> None:
         mean = as_floats(self.mean, "The initial mean")
@@ -39,7 +45,7 @@ class Gaussian(Node):
 
 class _NoisyFunction(Node):
     fn: Callable
-    cov: Any = 0.0
+    cov: Annotated[PyTree, CovarianceLike] = 0.0
     _: KW_ONLY
     noise_size: int | None = static(default=None)
     angles: Sequence[int] = static(default=())
@@ -48,7 +54,7 @@ class _NoisyFunction(Node):
     def _owner(self) -> str:
         return "The dynamics'"
 
-    def _checked_cov(self) -> Any:
+    def _checked_cov(self) -> PyTree:
         return as_covariance(self.cov, f"{self._owner} cov")
 
     def __post_init__(self) -> None:
@@ -122,9 +128,9 @@ class Observation(_NoisyFunction):
     >>> first_state = Observation(lambda x, p, t, u: x[0], cov=lambda x, p, t, u: p["sd"] ** 2)
     """
 
-    cov: Any = None
+    cov: Annotated[PyTree, CovarianceLike | None] = None
     _: KW_ONLY
-    noise: Any = None
+    noise: Annotated[PyTree, Noise | Sequence[Noise] | None] = None
     log_density: Callable | None = None
     sample: Callable | None = None
 
@@ -132,7 +138,7 @@ class Observation(_NoisyFunction):
     def _owner(self) -> str:
         return "The observation's"
 
-    def _checked_cov(self) -> Any:
+    def _checked_cov(self) -> PyTree:
         if self.noise is None:
             if self.cov is None:
                 raise TypeError("An Observation needs cov, or noise= with a family from jaxkf.noise. cov=0 is exact.")
@@ -153,7 +159,7 @@ class Observation(_NoisyFunction):
         )
 
 
-def _as_start(start: Any) -> Any:
+def _as_start(start: PyTree) -> PyTree:
     if isinstance(start, str | Function):
         return as_function(Named(start), "start") if isinstance(start, str) else start
     time = as_floats(start, "start")
@@ -184,7 +190,7 @@ class Model(Node):
     initial: Gaussian | Callable
     _: KW_ONLY
     state_names: Sequence[str] | None = static(default=None)
-    start: Any = None
+    start: Annotated[PyTree, float | str | None] = None
     events: tuple[Event, ...] = ()
 
     def __post_init__(self) -> None:

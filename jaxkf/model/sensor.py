@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,21 +13,22 @@ from jaxkf.model.params import Params
 from jaxkf.model.pieces import Observation
 from jaxkf.noise.family import Noise
 from jaxkf.numerics.jaxpr.dependence import passes_through
+from jaxkf.types import Input, Measurement, State
 
 _EXPONENTIALS = frozenset("exp exp2 expm1 logistic pow".split())
 
 
-def sensor_at(observation: Observation, params: Params, time: Time, input: Any) -> Bound:
+def sensor_at(observation: Observation, params: Params, time: Time, input: Input) -> Bound:
     return (Bound if observation.noise is None else Measured)(observation, params, time, input)
 
 
 @dataclasses.dataclass(frozen=True)
 class _WithFamily(Bound):
-    def location(self, x: Array) -> Array:
+    def location(self, x: State) -> Array:
         """What the user's `fn` gives."""
         return Bound.mean(self, x)
 
-    def family(self, x: Array) -> Noise:
+    def family(self, x: State) -> Noise:
         """With its arguments as they are in this state."""
         call: Callable = lambda fn: self.call(fn, x)
         return self.piece.noise.bound(call, self.location(x), lambda: passes_through(_EXPONENTIALS, self.location, x))
@@ -46,22 +46,22 @@ class Measured(_WithFamily):
     def linked(self) -> "Linked":
         return Linked(self.piece, self.params, self.time, self.input)
 
-    def mean(self, x: Array, noise: Array | None = None) -> Array:
+    def mean(self, x: State, noise: Array | None = None) -> Array:
         return self.family(x).moments(self.location(x))[0]
 
-    def source_cov(self, x: Array, output: Array) -> Array:
+    def source_cov(self, x: State, output: Array) -> Array:
         return self.family(x).moments(self.location(x))[1]
 
-    def log_densities(self, y: Array, x: Array) -> Array:
+    def log_densities(self, y: Measurement, x: State) -> Array:
         return self.family(x).log_density(filled(y), self.location(x))
 
-    def draw(self, key: Array, count: int, x: Array) -> Array:
+    def draw(self, key: Array, count: int, x: State) -> Array:
         return jax.random.split(key, count)
 
-    def sample(self, x: Array, randomness: Array) -> Array:
+    def sample(self, x: State, randomness: Array) -> Array:
         return self.family(x).sample(randomness, self.location(x))
 
-    def refuses(self, y: Array, x: Array) -> Array:
+    def refuses(self, y: Measurement, x: State) -> Array:
         return ~self.family(x).allows(filled(y)).all()
 
 
@@ -69,23 +69,23 @@ class Measured(_WithFamily):
 class Linked(_WithFamily):
     """On the family's link scale, where Gaussian filters work. Only noise that is Gaussian there counts as noise."""
 
-    def mean(self, x: Array, noise: Array | None = None) -> Array:
+    def mean(self, x: State, noise: Array | None = None) -> Array:
         return self.family(x).link(self.location(x))
 
-    def source_cov(self, x: Array, output: Array) -> Array:
+    def source_cov(self, x: State, output: Array) -> Array:
         family = self.family(x)
         return family.working_variance(self.location(x)) if family.is_gaussian else jnp.zeros_like(output)
 
-    def on_scale(self, y: Array, x: Array) -> Array:
+    def on_scale(self, y: Measurement, x: State) -> Array:
         return jnp.where(jnp.isnan(y), jnp.nan, self.family(x).link(filled(y)))
 
-    def to_data_scale(self, x: Array) -> Array:
+    def to_data_scale(self, x: State) -> Array:
         family, location = self.family(x), self.location(x)
         both = lambda location: (family.moments(location)[0], family.link(location))
         of_mean, of_link = jax.jvp(both, (location,), (jnp.ones_like(location),))[1]
         return jnp.where(of_link == 0, 0, of_mean / of_link)
 
 
-def filled(y: Array) -> Array:
+def filled(y: Measurement) -> Array:
     """Missing channels get a value that every family allows, or their unused derivatives could be NaN."""
     return jnp.where(jnp.isnan(y), 1, y)

@@ -9,12 +9,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
+from jaxtyping import PyTree
 
 from jaxkf.model.functions import as_function
 from jaxkf.numerics.tracing import is_concrete
+from jaxkf.types import CovarianceLike, Numbers, NumericArray
 
 
-def as_floats(value: Any, name: str) -> Any:
+def as_floats(value: PyTree, name: str) -> NumericArray:
     """A real floating-point array. Host data stays on the host, so that no digit is lost before it is used."""
     if isinstance(value, jax.Array) or not is_concrete(value):
         array: Any = jnp.asarray(value)
@@ -35,7 +38,7 @@ def as_floats(value: Any, name: str) -> Any:
     return array.filled(np.nan) if isinstance(array, np.ma.MaskedArray) else array
 
 
-def as_covariance(cov: Any, name: str) -> Any:
+def as_covariance(cov: CovarianceLike, name: str) -> PyTree:
     """Accept a variance, variances, a matrix or a function, and refuse values that are no covariance."""
     if callable(cov):
         return as_function(cov, name)
@@ -66,7 +69,7 @@ def check_covariance_values(cov: np.ndarray, name: str) -> float:
     return float(least)
 
 
-def sized_covariance(cov: Any, size: int, dtype: Any, name: str, given: tuple | None = None) -> Array:
+def sized_covariance(cov: Numbers, size: int, dtype: DTypeLike, name: str, given: tuple | None = None) -> Array:
     """A covariance as (size,) variances or a (size, size) matrix. `given` is its shape as the user wrote it."""
     array = jnp.asarray(cov, dtype)
     if (shape := given or array.shape) not in ((), (size,), (size, size)):
@@ -74,7 +77,7 @@ def sized_covariance(cov: Any, size: int, dtype: Any, name: str, given: tuple | 
     return jnp.broadcast_to(array.reshape(-1), size) if array.size == 1 else array
 
 
-def as_vector(value: Any, size: int | None, dtype: Any, name: str) -> Array:
+def as_vector(value: object, size: int | None, dtype: DTypeLike, name: str) -> Array:
     """What a model function returned, as a vector."""
     if value is None:
         raise TypeError(f"{name} returned None; it must return an array.")
@@ -85,7 +88,7 @@ def as_vector(value: Any, size: int | None, dtype: Any, name: str) -> Array:
     return array
 
 
-def as_count(value: Any, name: str, least: int = 1, most: int = 2**31 - 1) -> int:
+def as_count(value: PyTree, name: str, least: int = 1, most: int = 2**31 - 1) -> int:
     """A whole number within limits."""
     try:
         count = operator.index(value)
@@ -96,7 +99,7 @@ def as_count(value: Any, name: str, least: int = 1, most: int = 2**31 - 1) -> in
     return count
 
 
-def as_indices(angles: Any, name: str) -> tuple[int, ...]:
+def as_indices(angles: Numbers, name: str) -> tuple[int, ...]:
     """The positions of the components that are angles."""
     indices = np.atleast_1d(angles)
     if indices.size and indices.dtype.kind not in "iu":
@@ -104,7 +107,7 @@ def as_indices(angles: Any, name: str) -> tuple[int, ...]:
     return tuple(map(int, indices))
 
 
-def optional(convert: Callable, value: Any, *args: Any) -> Any:
+def optional(convert: Callable, value: object, *args: PyTree) -> Any:
     """Convert a value unless it is None."""
     return None if value is None else convert(value, *args)
 

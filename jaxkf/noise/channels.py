@@ -1,16 +1,16 @@
 """A different family for each channel."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import PyTree
 
 from jaxkf.noise.family import Noise
 
 
-def as_noise(noise: Any) -> Noise:
+def as_noise(noise: Noise | Sequence[Noise]) -> Noise:
     if isinstance(noise, Sequence) and len(noise) and all(isinstance(each, Noise) for each in noise):
         return PerChannel(tuple(noise))
     if not isinstance(noise, Noise):
@@ -26,7 +26,7 @@ def parts_of(noise: Noise, count: int) -> list[tuple[Noise, slice]]:
 
 
 def _by_channel(method: str) -> Callable:
-    def joined(self: "PerChannel", *arrays: Array) -> Any:
+    def joined(self: "PerChannel", *arrays: Array) -> PyTree:
         parts = [getattr(each, method)(*(x[j : j + 1] for x in arrays)) for j, each in enumerate(self.families)]
         return jax.tree.map(lambda *values: jnp.concatenate(values), *parts)
 

@@ -6,19 +6,25 @@ family's link scale, and asks the family how one measurement changes it.
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple, Self
+from functools import partial
+from typing import ClassVar, NamedTuple, Self, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import PyTree
 
 from jaxkf.model.functions import Named, as_function
 from jaxkf.model.validation import as_floats
 from jaxkf.numerics.node import Node
 from jaxkf.numerics.tracing import is_concrete
 
-Argument = Any  # a number, an array, a parameter's name or a function; after `Noise.bound`, an array over the channels
+# A number, an array, a parameter's name or a function; after `Noise.bound`, an array over the channels.
+Argument: TypeAlias = PyTree
+
+_NODES = 64
+_NEGLIGIBLE = 1e-6  # of the noise's variance
 
 
 class Weighed(NamedTuple):
@@ -50,7 +56,8 @@ class Noise(Node):
         raise NotImplementedError
 
     def weigh(self, y: Array, centre: Array, spread: Array) -> Weighed:
-        raise NotImplementedError
+        """By quadrature of `log_density`, for a family without a link. One with a closed form is faster."""
+        return by_quadrature(self.log_density, y, centre, spread, self.working_variance(centre))
 
     def weigh_tail(self, limit: Array, side: Array, centre: Array, spread: Array) -> Weighed:
         """As `weigh`, for the news that y lies beyond a limit."""
@@ -85,7 +92,7 @@ class Noise(Node):
         `is_exponential()` says whether the location is an exponential of the state, as opposed to a sum or product.
         """
 
-        def value(name: str, argument: Argument) -> Any:
+        def value(name: str, argument: Argument) -> Argument:
             if argument is None or isinstance(argument, Noise):
                 return None if argument is None else argument.bound(call, location, is_exponential)
             array = jnp.asarray(call(argument) if callable(argument) else argument, location.dtype)
@@ -116,6 +123,36 @@ def by_derivatives(log_likelihood: Callable[[Array], Array], centre: Array) -> W
     slope = lambda centre: jax.jvp(log_likelihood, (centre,), (jnp.ones_like(centre),))
     (value, score), (_, bend) = jax.jvp(slope, (centre,), (jnp.ones_like(centre),))
     return Weighed(value, score, -bend)
+
+
+def by_quadrature(
+    log_density: Callable[[Array, Array], Array], y: Array, centre: Array, spread: Array, noise: Array
+) -> Weighed:
+    """From two Gauss-Hermite rules in the standardised location u.
+
+    One lies over its prior, which an outlier leaves as it is. The other finds a sharp peak: it lies over the posterior
+    that normal noise of this variance would give, at twice its width to hold heavier tails.
+    """
+    import chex
+
+    chex.assert_equal_shape([log_density(y, centre), y], custom_message="log_density must work entry by entry.")
+    nodes, weights = (
+        each.astype(y.dtype).reshape(-1, *(1,) * y.ndim) for each in np.polynomial.hermite_e.hermegauss(_NODES)
+    )
+    is_certain = spread < _NEGLIGIBLE * noise
+    variance = jnp.where(is_certain, noise, spread)
+    shift, width = variance**0.5 * (y - centre) / (variance + noise), 2 * jnp.sqrt(noise / (variance + noise))
+    us = jnp.concatenate([nodes + 0 * shift, shift + width * nodes])
+    proposals = jnp.logaddexp(-(us**2) / 2, -(((us - shift) / width) ** 2) / 2 - jnp.log(width))
+    densities = jax.vmap(log_density, (None, 0))(y, centre + variance**0.5 * us)
+    shares = np.log(np.concatenate([weights, weights]) / weights.sum()) - us**2 / 2 - proposals
+    terms = shares + jnp.where(jnp.isnan(densities), -jnp.inf, densities)  # outside the family's range
+    total = jax.nn.logsumexp(terms, 0)
+    mean = (jnp.exp(terms - total) * us).sum(0)
+    scatter = (jnp.exp(terms - total) * (us - mean) ** 2).sum(0)
+    found = Weighed(total, mean / variance**0.5, (1 - scatter) / variance)
+    at_centre = by_derivatives(partial(log_density, y), centre)
+    return jax.tree.map(partial(jnp.where, is_certain), at_centre, found)
 
 
 def log_gamma_excess(a: Array, y: Array) -> Array:

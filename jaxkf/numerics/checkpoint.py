@@ -3,11 +3,11 @@
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jaxtyping import PyTree
 
 from jaxkf.numerics.masks import merge, pick
 from jaxkf.numerics.tracing import hoist, is_eager, is_zero
@@ -22,7 +22,7 @@ def recomputed(step: Callable) -> Callable:
     return step if is_eager() else jax.checkpoint(step, prevent_cse=False, policy=policy)
 
 
-def fold(step: Callable[[Any, Any], Any], carry: Any, rows: Any) -> Any:
+def fold(step: Callable[[PyTree, PyTree], PyTree], carry: PyTree, rows: PyTree) -> PyTree:
     """The last carry of a scan without outputs."""
     count = len(jax.tree.leaves(rows)[0])
     if count * sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(carry)) <= _STORED_BYTES:
@@ -30,7 +30,7 @@ def fold(step: Callable[[Any, Any], Any], carry: Any, rows: Any) -> Any:
     pure, captured = hoist(step, carry, jax.tree.map(lambda x: x[0], rows))
     leaves, tree = jax.tree.flatten((captured, carry, rows))
 
-    def run(scan: Callable, leaves: list) -> Any:
+    def run(scan: Callable, leaves: list) -> PyTree:
         captured, carry, rows = tree.unflatten(leaves)  # type: ignore[attr-defined]
         return scan(lambda carry, row: pure(captured, carry, row), carry, rows)
 
@@ -44,11 +44,11 @@ def fold(step: Callable[[Any, Any], Any], carry: Any, rows: Any) -> Any:
     return folded(leaves)
 
 
-def _plain(step: Callable, carry: Any, rows: Any) -> Any:
+def _plain(step: Callable, carry: PyTree, rows: PyTree) -> PyTree:
     return lax.scan(lambda carry, row: (step(carry, row), None), carry, rows)[0]
 
 
-def _in_blocks(step: Callable, carry: Any, rows: Any) -> Any:
+def _in_blocks(step: Callable, carry: PyTree, rows: PyTree) -> PyTree:
     count = len(jax.tree.leaves(rows)[0])
     size = math.isqrt(count)
     blocks = -(-count // size)
@@ -57,7 +57,7 @@ def _in_blocks(step: Callable, carry: Any, rows: Any) -> Any:
     )
 
     @partial(jax.checkpoint, prevent_cse=False)
-    def unless_padding(carry: Any, row: tuple) -> Any:
+    def unless_padding(carry: PyTree, row: tuple) -> PyTree:
         return lax.cond(row[0], step, lambda carry, _: carry, carry, row[1])
 
     block = jax.checkpoint(lambda carry, rows: _plain(unless_padding, carry, rows), prevent_cse=False)

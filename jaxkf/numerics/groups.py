@@ -1,13 +1,13 @@
 """Work through a large batch a group at a time."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import PyTree
 
 
-def map_groups(fn: Callable[[Any], Any], batch: Any, width: int) -> Any:
+def map_groups(fn: Callable[[PyTree], PyTree], batch: PyTree, width: int) -> PyTree:
     """Apply a batched function to equal groups of at most `width` members. The last is filled up with repeats."""
     size = len(jax.tree.leaves(batch)[0])
     if size <= width:

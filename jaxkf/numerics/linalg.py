@@ -6,12 +6,13 @@ A covariance is a matrix, or a vector of variances when it is diagonal.
 import operator
 from collections.abc import Callable
 from functools import reduce
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import PyTree
 
 from jaxkf.numerics.fusion.barrier import stored
 
@@ -139,7 +140,7 @@ def _row_reduce(cov: Array, *right: Array) -> tuple[Array, ...]:
     """With cov = L D L': the diagonal of D; a matrix that above its diagonal is D L'; and L^-1 times each matrix."""
     size, variances, eps = len(cov), diagonal(cov), float(jnp.finfo(cov.dtype).eps)
 
-    def column(parts: tuple, j: Any) -> tuple[tuple, None]:
+    def column(parts: tuple, j: Array | int) -> tuple[tuple, None]:
         row = entry(parts[0], j)
         pivot = entry(row, j)
         usable = (pivot > rounding(cov) * entry(variances, j)) & (pivot > 0)
@@ -152,7 +153,7 @@ def _row_reduce(cov: Array, *right: Array) -> tuple[Array, ...]:
     return flush(pivots, (pivots <= rounding(cov) * variances) & (pivots >= -(eps**0.5) * variances)), *parts
 
 
-def over_indices(step: Callable, carry: Any, count: int) -> tuple:
+def over_indices(step: Callable, carry: PyTree, count: int) -> tuple:
     """`lax.scan` over 0 .. count - 1. A short loop is written out, and `step` then gets plain integers."""
     if count > _UNROLLED:
         return lax.scan(step, carry, np.arange(count, dtype=np.int32))
@@ -163,7 +164,7 @@ def over_indices(step: Callable, carry: Any, count: int) -> tuple:
     return carry, jax.tree.map(lambda *parts: jnp.stack(parts), *outputs)
 
 
-def entry(x: Array, index: Any) -> Array:
+def entry(x: Array, index: Array | int) -> Array:
     """`x[index]` for an index from `over_indices`, which needs no check for being negative."""
     if isinstance(index, int):
         return lax.index_in_dim(x, index, keepdims=False)

@@ -10,6 +10,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import PyTree
 
 from jaxkf.numerics import internals
 from jaxkf.numerics.jaxpr.interpreter import Program, evaluate
@@ -68,7 +69,7 @@ def _pull_by_basis(program: Program, count: int) -> Rule:
     return pull
 
 
-def _transpose(cotangents: Sequence, *args: Any, program: Program, pull: Rule | None, count: int) -> list:
+def _transpose(cotangents: Sequence, *args: PyTree, program: Program, pull: Rule | None, count: int) -> list:
     given = [internals.instantiate_zeros(cotangent) for cotangent in cotangents]
     pulled = _bind(pull or _pull_by_basis(program, count), _push(program), args[:count], given)
     wanted = map(internals.is_undefined_primal, args[count:])

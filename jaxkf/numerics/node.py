@@ -4,6 +4,7 @@ import dataclasses
 from typing import Any, Self, dataclass_transform
 
 import jax
+from jaxtyping import PyTree
 
 
 def static(**options: Any) -> Any:
@@ -28,17 +29,17 @@ class Node:
             values = vars(node)
             return [values[name] for name in traced], tuple([values[name] for name in fixed])
 
-        def unflatten(settings: tuple, children: Any) -> Node:
+        def unflatten(settings: tuple, children: PyTree) -> Node:
             node = object.__new__(cls)
             vars(node).update(zip(fixed + traced, (*settings, *children), strict=True))
             return node
 
         jax.tree_util.register_pytree_node(cls, flatten, unflatten)
 
-    def _assign(self, **values: Any) -> None:
+    def _assign(self, **values: object) -> None:
         vars(self).update(values)
 
-    def _replace(self, **values: Any) -> Self:
+    def _replace(self, **values: object) -> Self:
         node = object.__new__(type(self))
         vars(node).update(vars(self), **values)
         return node

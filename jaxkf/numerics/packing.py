@@ -2,10 +2,12 @@
 
 from collections.abc import Callable
 from functools import partial, wraps
-from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
+
+from jaxkf.types import NumericArray
 
 _LARGEST_PACKED = 1024
 
@@ -14,7 +16,7 @@ def packed_jit(fn: Callable) -> Callable:
     """Like `jax.jit(fn)`, but Python floats and small NumPy float64 arrays travel as one vector."""
 
     @partial(jax.jit, static_argnums=(0, 1))
-    def unpack(tree: Any, shapes: tuple, vector: Any, others: list) -> Any:
+    def unpack(tree: PyTree, shapes: tuple, vector: NumericArray, others: list) -> PyTree:
         leaves, rest, start = [], iter(others), 0
         for shape in shapes:
             end = start + (0 if shape is None else int(np.prod(shape)))
@@ -23,7 +25,7 @@ def packed_jit(fn: Callable) -> Callable:
         return fn(*tree.unflatten(leaves))
 
     @wraps(fn)
-    def call(*args: Any) -> Any:
+    def call(*args: PyTree) -> PyTree:
         leaves, tree = jax.tree.flatten(args)
         shapes: list = []
         numbers: list = []

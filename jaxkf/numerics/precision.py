@@ -1,20 +1,20 @@
 """Bring numbers to the precision of a run."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
+from jaxtyping import PyTree
 
 
-def cast_floats(tree: Any, dtype: Any) -> Any:
+def cast_floats(tree: PyTree, dtype: DTypeLike) -> PyTree:
     """Bring every floating-point leaf to one precision."""
     return jax.tree.map(
         lambda x: jnp.asarray(x, dtype) if jnp.issubdtype(jnp.result_type(x), jnp.floating) else x, tree
     )
 
 
-def without_overflow(value: Any) -> Any:
+def without_overflow(value: PyTree) -> PyTree:
     """As floats, if these are whole numbers on the host that JAX's integers would wrap around."""
     if isinstance(value, int) or (isinstance(value, np.ndarray | np.generic) and value.dtype.kind in "iu"):
         dtype = jax.dtypes.canonicalize_dtype(int if isinstance(value, int) else value.dtype)

@@ -6,12 +6,12 @@ step on a CPU. Here the same Threefry hash is written out, so that it vectorises
 
 import math
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import DTypeLike
 
 from jaxkf.numerics.fusion import fused
 from jaxkf.numerics.linalg import stored
@@ -33,7 +33,7 @@ def threefry(key: Array, low: Array, high: Array) -> tuple[Array, Array]:
     return low, high
 
 
-def standard_normal(key: Array, shape: tuple[int, ...], dtype: Any) -> Array:
+def standard_normal(key: Array, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
     """Independent N(0, 1) draws. They have float32's resolution and reach 5.4, so both precisions see the same."""
     words, count = jax.random.key_data(key), math.prod(shape)
     if words.shape != (2,):

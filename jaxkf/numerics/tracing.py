@@ -1,15 +1,15 @@
 """Values that JAX is tracing, and functions that capture them."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
+from jaxtyping import PyTree
 
 from jaxkf.numerics.jaxpr.interpreter import evaluate
 from jaxkf.numerics.node import Node, static
 
 
-def is_concrete(tree: Any) -> bool:
+def is_concrete(tree: PyTree) -> bool:
     """Whether the values can be read now, as opposed to being traced."""
     return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
@@ -31,15 +31,15 @@ class Closure(Node):
     captured: list
 
     @staticmethod
-    def of(fn: Callable, *args: Any) -> "Closure":
+    def of(fn: Callable, *args: PyTree) -> "Closure":
         """For arguments like these."""
         return Closure(lambda _, *args: fn(*args), []) if is_eager() else Closure(*hoist(fn, *args))
 
-    def __call__(self, *args: Any) -> Any:
+    def __call__(self, *args: PyTree) -> PyTree:
         return self.pure(self.captured, *args)
 
 
-def hoist(fn: Callable, *args: Any) -> tuple[Callable, list]:
+def hoist(fn: Callable, *args: PyTree) -> tuple[Callable, list]:
     """Return `(pure, captured)` with `pure(captured, *args) == fn(*args)`, where `pure` captures nothing."""
     closed, shapes = jax.make_jaxpr(fn, return_shape=True)(*args)
     captured, tree = list(closed.consts), jax.tree.structure(shapes)

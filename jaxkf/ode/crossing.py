@@ -2,10 +2,11 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import PyTree
 
 from jaxkf.numerics.node import Node, static
 from jaxkf.numerics.tracing import Closure
@@ -59,10 +60,10 @@ class _Searching(Node):
     quiet_until: Array
     order: int = static()
 
-    def first_memo(self, search: _Search) -> Any:
+    def first_memo(self, search: _Search) -> PyTree:
         return self.inner.first_memo(search.state)
 
-    def attempt(self, search: _Search, memo: Any, step: Step, is_first: Array) -> Trial:
+    def attempt(self, search: _Search, memo: PyTree, step: Step, is_first: Array) -> Trial:
         trial, end = self.inner.attempt(search.state, memo, step, is_first), step.start + step.size
         assert trial.excess is not None
         was_below = (self.levels(search.state.x, step.start) < 0) & (step.start >= self.quiet_until)

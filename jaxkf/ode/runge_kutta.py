@@ -3,12 +3,13 @@
 import dataclasses
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import PyTree
 
 from jaxkf.numerics.linalg import diagonal, stored
 from jaxkf.ode.scheme import Outcome, Rate, combine, square, with_row
@@ -22,7 +23,7 @@ class Stages(NamedTuple):
     """At each stage, on a first axis."""
 
     slopes: Array
-    extras: Any = None  # what else was evaluated there
+    extras: PyTree = None  # what else was evaluated there
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -64,7 +65,7 @@ class RungeKutta:
         if count == 1:
             return jax.tree.map(lambda value: value[None], evaluate(x, step.start))
 
-        def stage(slopes: Array, row: tuple) -> tuple[Array, Any]:
+        def stage(slopes: Array, row: tuple) -> tuple[Array, PyTree]:
             index, weights, node = row
             found = evaluate(stored(x + step.size * combine(weights, slopes)), step.start + node * step.size)
             return with_row(slopes, found.slopes, index), found.extras

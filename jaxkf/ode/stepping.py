@@ -5,12 +5,13 @@ Derivatives hold the accepted step sizes fixed and never see a rejected step, wh
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol, TypeAlias
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.ad_checkpoint import checkpoint_name
+from jaxtyping import PyTree
 
 from jaxkf.numerics.checkpoint import WORTH_KEEPING
 from jaxkf.numerics.linear_map import linear_map
@@ -18,7 +19,7 @@ from jaxkf.numerics.masks import merge, pick
 from jaxkf.numerics.node import Node, static
 from jaxkf.numerics.tracing import is_eager, is_zero
 
-Value = Any  # a pytree of floating-point arrays
+Value: TypeAlias = PyTree  # of floating-point arrays
 
 _STIFF_STEPS = 3  # more steps must look stiff than not, by this many
 _SETTLING_STEPS = 1000  # after which the step size is taken to tell how many are left
@@ -36,8 +37,8 @@ class Trial(NamedTuple):
 
     value: Value
     excess: Array | None  # the error over what is allowed; None for fixed steps
-    memo: Any = None  # for the next attempt, if this one is accepted
-    memo_for_retry: Any = None
+    memo: PyTree = None  # for the next attempt, if this one is accepted
+    memo_for_retry: PyTree = None
     looks_stiff: Array | None = None
 
 
@@ -48,10 +49,10 @@ class Stepper(Protocol):
     def order(self) -> int:
         """The power of the step size with which `excess` grows."""
 
-    def first_memo(self, value: Value) -> Any:
+    def first_memo(self, value: Value) -> PyTree:
         """A stand-in of the right shape."""
 
-    def attempt(self, value: Value, memo: Any, step: Step, is_first: Array) -> Trial:
+    def attempt(self, value: Value, memo: PyTree, step: Step, is_first: Array) -> Trial:
         """Take a step and judge it. This is never differentiated in reverse."""
 
     def repeat(self, value: Value, step: Step) -> Value:
@@ -68,7 +69,7 @@ class Limits(Node):
 
 class _Cursor(NamedTuple):
     value: Value
-    memo: Any
+    memo: PyTree
     position: Array  # NaN after a failure
     proposal: Array  # size to try next
     steps: Array

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 from jaxkf.filters.ekf import EKF
 from jaxkf.filters.method import Method
@@ -81,7 +82,7 @@ def courses_of(analysis: Analysis) -> Courses:
 
 
 def _course(analysis: Analysis, model: Model, data: Data, has_rows_between: bool) -> Course:
-    series, added = {"times": data.times, "inputs": data.inputs}, None
+    series, added = dict[str, PyTree](times=data.times, inputs=data.inputs), None
     if analysis.fit:
         states, added = analysis.fit._smoothed(data.times if has_rows_between else None)
     else:

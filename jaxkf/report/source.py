@@ -53,7 +53,7 @@ class Source:
     def dates(self, days: np.ndarray) -> np.ndarray:
         """As ISO text, with the time of day if any has one."""
         assert self.calendar is not None
-        dates = self.calendar.label(days)
+        dates: np.ndarray = self.calendar.label(days)
         if self.calendar.zone is not None:
             return np.array([date.isoformat() for date in dates])
         is_daily = (dates == dates.astype("datetime64[D]")).all()

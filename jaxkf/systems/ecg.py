@@ -1,16 +1,15 @@
 """A synthetic electrocardiogram, in Euler steps."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxkf.model.pieces import Model
 from jaxkf.systems.noisy_map import noisy_map
+from jaxkf.types import Input
 
 
-def _step(state: Array, p: dict, t: Array, u: Any) -> Array:
+def _step(state: Array, p: dict, t: Array, u: Input) -> Array:
     x, y, z = state
     pull, omega = 1 - jnp.sqrt(x**2 + y**2), 2 * jnp.pi * p["frequency"]
     apart = jnp.arctan2(y, x) - p["theta"]

@@ -1,16 +1,15 @@
 """The Henon map."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxkf.model.pieces import Model
 from jaxkf.systems.noisy_map import noisy_map
+from jaxkf.types import Input, State
 
 
-def _step(x: Array, p: dict, t: Array, u: Any) -> Array:
+def _step(x: State, p: dict, t: Array, u: Input) -> Array:
     return jnp.stack([1 - p["a"] * x[0] ** 2 + x[1], p["b"] * x[0]])
 
 

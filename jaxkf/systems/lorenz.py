@@ -1,16 +1,15 @@
 """The Lorenz system, in Euler steps."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxkf.model.pieces import Model
 from jaxkf.systems.noisy_map import noisy_map
+from jaxkf.types import Input
 
 
-def _step(state: Array, p: dict, t: Array, u: Any) -> Array:
+def _step(state: Array, p: dict, t: Array, u: Input) -> Array:
     x, y, z = state
     return state + p["step"] * jnp.stack([p["sigma"] * (y - x), x * (p["rho"] - z) - y, x * y - p["beta"] * z])
 

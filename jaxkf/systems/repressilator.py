@@ -10,21 +10,22 @@ from jax import Array
 from jaxkf.fitting.terms.term import Unknown
 from jaxkf.model.pieces import ODE, Gaussian, Model, Observation
 from jaxkf.model.validation import as_molecules
+from jaxkf.types import State
 
 
-def _transcription(x: Array, p: dict) -> Array:
+def _transcription(x: State, p: dict) -> Array:
     repressor = jnp.roll(x[3:], 1)
     # A filter's estimate can be negative, where the power and its derivatives would be NaN.
     bound = jnp.where(repressor > 0, jnp.where(repressor > 0, repressor, 1) ** p["n"], 0)
     return p["alpha"] / (1 + bound) + p["alpha0"]
 
 
-def _drift(x: Array, p: dict, t: Array, u: object) -> Array:
+def _drift(x: State, p: dict, t: Array, u: object) -> Array:
     mrna, protein = x[:3], x[3:]
     return p["rate"] * jnp.concatenate([_transcription(x, p) - mrna, p["beta"] * (mrna - protein)])
 
 
-def _reaction_noise(x: Array, p: dict, t: Array, u: object) -> Array:
+def _reaction_noise(x: State, p: dict, t: Array, u: object) -> Array:
     """Each birth and each death adds to the variance of its own species."""
     mrna, protein = jnp.abs(x[:3]), jnp.abs(x[3:])
     return p["rate"] * jnp.concatenate([_transcription(x, p) + mrna, p["beta"] * (mrna + protein)]) / p["molecules"]

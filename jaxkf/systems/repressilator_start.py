@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import numpy as np
@@ -12,6 +12,7 @@ from jaxkf.fitting.terms.curve import Varying
 from jaxkf.inference.simulation import simulate
 from jaxkf.model.pieces import Model
 from jaxkf.systems.repressilator import repressilator
+from jaxkf.types import Measurements, Numbers, Times
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -47,7 +48,7 @@ class _Match(NamedTuple):
 
 
 def repressilator_for(
-    ys: Any, times: Any, *, fixed: Mapping[str, Any] | None = None, molecules: float | None = None
+    ys: Measurements, times: Times, *, fixed: Mapping[str, Numbers] | None = None, molecules: float | None = None
 ) -> Start:
     """The repressilator, set up for `fit` on one to three reporters in any units and order.
 
@@ -66,7 +67,7 @@ def repressilator_for(
     (50, 25, [0, 2, 1])
     """
     times, fixed = np.asarray(times, float), dict(fixed or {})
-    ys = np.asarray(ys, float).reshape(len(ys), -1)
+    ys = np.asarray(ys, float).reshape(np.shape(ys)[0], -1)
     if ys.shape[1] > 3 or times.shape != ys.shape[:1]:
         raise ValueError(
             f"The repressilator takes one to three reporters and one time per row, but the data have {ys.shape[1]} "

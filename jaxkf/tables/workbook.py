@@ -5,7 +5,7 @@ import io
 import re
 import zipfile
 import zlib
-from typing import IO, Any
+from typing import IO
 
 from jaxkf.tables.cells import fold
 from jaxkf.tables.errors import TableError, check_bytes, check_shape, listed
@@ -77,7 +77,7 @@ def _column_number(letters: bytes) -> int:
     return sum((letter - ord("A") + 1) * 26**place for place, letter in enumerate(reversed(letters.upper())))
 
 
-def _grid(cells: list[list[Any]], day_zero: dt.datetime) -> Grid:
+def _grid(cells: list[list], day_zero: dt.datetime) -> Grid:
     rows = [tuple(_text(value, day_zero) for value in row) for row in cells]
     lines = [line for line, row in enumerate(rows, 1) if any(row)]
     return Grid([rows[line - 1] for line in lines], lines)

@@ -3,10 +3,9 @@
 import csv
 import os
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from jaxkf.tables.escaping import escape
 
@@ -56,7 +55,7 @@ def _text(text: str, is_name: bool = True) -> str:
     return text and escape(text.replace("\r\n", "\n").replace("\r", "\n"), is_name)
 
 
-def _cells(array: NDArray[Any]) -> list[Any]:
+def _cells(array: np.ndarray) -> list:
     if array.dtype.kind == "U":
         return [_text(text, is_name=False) for text in array.tolist()]
     if array.dtype.kind == "b":

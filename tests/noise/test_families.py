@@ -10,6 +10,7 @@ from scipy import integrate, optimize, stats
 import jaxkf
 from jaxkf import Free, Varying
 from jaxkf.noise import Censored, LogNormal, NegativeBinomial, Normal, Poisson, StudentT
+from jaxkf.noise.family import Argument, Noise
 from tests.oracle import differences
 
 
@@ -22,6 +23,24 @@ def censored(distribution, below, above, step=0):
     return log_density
 
 
+class Logistic(Noise):
+    """A family with only the three methods that one must have."""
+
+    scale: Argument
+
+    def __post_init__(self):
+        self._check("scale", 0, strict=True)
+
+    def log_density(self, y, location):
+        return jax.scipy.stats.logistic.logpdf(y, location, self.scale)
+
+    def moments(self, location):
+        return location, (np.pi * self.scale) ** 2 / 3
+
+    def sample(self, key, location):
+        return location + self.scale * jax.random.logistic(key, location.shape, location.dtype)
+
+
 nbinom = lambda mean, s: stats.nbinom(1 / s, 1 / (1 + s * mean))
 size = lambda x, p, t, u: 1 / p["s"]
 # Each with a parameter "s", and its log-density in SciPy.
@@ -29,6 +48,7 @@ FAMILIES = {
     "normal": (Normal(0.2, relative="s"), lambda y, m, s: stats.norm.logpdf(y, m, np.hypot(0.2, s * m))),
     "lognormal": (LogNormal("s"), lambda y, m, s: stats.lognorm.logpdf(y, s, scale=m)),
     "student": (StudentT("s", 3), lambda y, m, s: stats.t.logpdf(y, 3, m, s)),
+    "logistic": (Logistic("s"), lambda y, m, s: stats.logistic.logpdf(y, m, s)),
     "poisson": (Poisson(), lambda y, m, s: stats.poisson.logpmf(y, m)),
     "negative_binomial": (NegativeBinomial(size), lambda y, m, s: nbinom(m, s).logpmf(y)),
     "censored": (
@@ -39,6 +59,7 @@ FAMILIES = {
     "censored_counts": (Censored(NegativeBinomial(size), below=1, above=9), censored(nbinom, 1, 9, 1)),
 }
 RARE = ("censored_student", "censored_counts")
+EXPANDED_IN_LOGS = ("lognormal", "negative_binomial", "censored")
 each_family = pytest.mark.parametrize(
     "name", [pytest.param(n, marks=[pytest.mark.slow] * (n in RARE)) for n in FAMILIES]
 )
@@ -70,7 +91,10 @@ def test_without_process_noise_the_fit_is_scipys(name):
 
 @pytest.mark.parametrize(
     ("name", "fn"),
-    [("student", "same"), ("poisson", "exp"), ("poisson", "same"), ("negative_binomial", "exp"), ("censored", "exp")],
+    [
+        *((name, "same") for name in FAMILIES if name not in (*RARE, *EXPANDED_IN_LOGS, "normal")),
+        *((name, "exp") for name in ("poisson", "negative_binomial", "censored")),
+    ],
 )
 def test_one_update_has_the_exact_posteriors_moments(name, fn):
     noise, log_density = FAMILIES[name]
@@ -94,6 +118,20 @@ def test_one_update_has_the_exact_posteriors_moments(name, fn):
         assert_allclose(result.log_likelihood, np.log(total), atol=0.01)
         assert_allclose(result.mean[0, 0], centre, atol=0.01 * variance**0.5)
         assert_allclose(result.variance[0, 0], min(variance, sd**2), rtol=0.03)
+
+
+@each_family
+def test_draws_have_the_familys_moments(name):
+    sensor = jaxkf.Observation(lambda x, *_: x, noise=FAMILIES[name][0])
+    family = sensor.noise.bound(
+        lambda fn: fn(None, {"s": 0.4}, 0.0, None), location := jnp.full(100_000, 4.0), lambda: False
+    )
+    draws, (mean, variance) = family.sample(jax.random.key(0), location), family.moments(location)
+    if not name.startswith("censored"):  # whose moments are those of the value before it is cut off
+        assert_allclose([draws.mean(), draws.std()], [mean[0], variance[0] ** 0.5], rtol=0.04)
+    assert_allclose(
+        family.log_density(draws, location)[:50], FAMILIES[name][1](np.asarray(draws[:50]), 4.0, 0.4), rtol=1e-4
+    )
 
 
 def latent(noise):

@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 from jax.tree_util import Partial
+from jaxtyping import PyTree
 
 from jaxkf.model.curves import Curve
 from jaxkf.model.params import is_container, leaves_of
@@ -38,7 +39,7 @@ def encode(value: object, arrays: dict[str, np.ndarray], kinds: Mapping[type, Ca
     raise TypeError(f"{place} is a {type(value).__name__}, which cannot be saved. Delete it from fit.params first.")
 
 
-def decode(node: Json, arrays: Mapping[str, np.ndarray], kinds: Mapping[str, Callable]) -> Any:
+def decode(node: Json, arrays: Mapping[str, np.ndarray], kinds: Mapping[str, Callable]) -> PyTree:
     """`kinds` builds further types from their fields."""
     if not isinstance(node, dict):
         return node

@@ -9,11 +9,12 @@ import enum
 from collections.abc import Callable, Iterator
 from dataclasses import KW_ONLY
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Protocol, Self
+from typing import TYPE_CHECKING, ClassVar, NamedTuple, Protocol, Self
 
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
+from jaxtyping import PyTree
 
 from jaxkf.fitting.data import Data
 from jaxkf.model.bounds import Bounds
@@ -21,6 +22,7 @@ from jaxkf.model.curves import Curve
 from jaxkf.model.params import Leaf, is_container, map_leaves
 from jaxkf.model.splines import Pieces
 from jaxkf.model.validation import as_floats
+from jaxkf.types import Numbers, UserParams
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -213,11 +215,11 @@ class Start(NamedTuple):
 class Unknown:
     """What `Free`, `Varying` and `RandomEffect` share."""
 
-    start: Any
-    lower: Any = None
-    upper: Any = None
+    start: Numbers | PyTree
+    lower: Numbers | None = None
+    upper: Numbers | None = None
     _: KW_ONLY
-    prior_sd: Any = None
+    prior_sd: Numbers | None = None
     per_series: bool = False
 
     def term(self, name: str, first: int, data: Data, detail: Detail) -> Term:
@@ -246,7 +248,9 @@ class Unknown:
         start = np.asarray(as_floats(self.start, f"The start of {name!r}"), float)
         given = ((self.lower, -np.inf), (self.upper, np.inf), (self.prior_sd, np.inf))
         try:
-            lower, upper, sd = (np.broadcast_to(np.float64(d if x is None else x), start.shape) for x, d in given)
+            lower, upper, sd = (
+                np.broadcast_to(np.asarray(d if x is None else x, float), start.shape) for x, d in given
+            )
         except ValueError:
             raise ValueError(f"lower, upper and prior_sd of {name!r} must be numbers or have its shape.") from None
         if not start.size or not (np.isfinite(start) & (lower <= start) & (start <= upper) & (lower < upper)).all():
@@ -266,10 +270,10 @@ class Unknown:
         return first + np.arange(np.prod(shape)).reshape(shape)
 
 
-def one_per_array(params: Any) -> Any:
+def one_per_array(params: UserParams) -> UserParams:
     """An unknown whose start is a pytree, such as a network, becomes that pytree with an unknown for each array."""
 
-    def spread(leaf: Leaf) -> Any:
+    def spread(leaf: Leaf) -> PyTree:
         unknown = leaf.value
         if not isinstance(unknown, Unknown) or type(unknown.start) in (list, tuple) or not is_container(unknown.start):
             return unknown

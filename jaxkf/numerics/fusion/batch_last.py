@@ -6,7 +6,7 @@ entry of a small matrix is a contiguous vector, and the same arithmetic runs in 
 
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -84,14 +84,14 @@ class _Batch:
         outputs = interpret(program, list(map(_Operand, args, flags)), rule, lambda x: _Operand(x, False))
         return self.widen([x.value for x in outputs], [x.batched for x in outputs], wanted)
 
-    def apply(self, eqn: Any, xs: list, flags: Flags, results: Flags) -> Sequence[Array]:
-        name, p, rank = eqn.primitive.name, eqn.params, eqn.invars[0].aval.ndim
+    def apply(self, eqn: Equation, xs: list, flags: Flags, results: Flags) -> Sequence[Array]:
+        name, p, rank = eqn.primitive.name, eqn.params, len(_shape(eqn.invars[0]))
         if name in ELEMENTWISE:
-            shape = (*eqn.outvars[0].aval.shape, self.size)
+            shape = (*_shape(eqn.outvars[0]), self.size)
             axes = lambda var, flag: (*range(var.aval.ndim), *[len(shape) - 1] * flag)
             operands = zip(xs, eqn.invars, flags, strict=True)
             return apply_equation(eqn, [lax.broadcast_in_dim(x, shape, axes(*v)) for x, *v in operands])
-        if name in _UNCHANGED or (name == "bitcast_convert_type" and eqn.outvars[0].aval.ndim == rank):
+        if name in _UNCHANGED or (name == "bitcast_convert_type" and len(_shape(eqn.outvars[0])) == rank):
             return apply_equation(eqn, self.widen(xs, flags, [True] * len(xs)))
         if name in _APPENDED and not any(flags[1:]):
             return apply_equation(eqn, xs, **_APPENDED[name](self.size, rank, p))
@@ -123,7 +123,7 @@ class _Batch:
 
         return lifted
 
-    def scan(self, eqn: Any, xs: list, flags: Flags, results: Flags) -> list:
+    def scan(self, eqn: Equation, xs: list, flags: Flags, results: Flags) -> list:
         p, (first, carried) = eqn.params, scan_parts(eqn)
         rows = first + carried
         inner = [*flags[:first], *results[:carried], *flags[rows:]]
@@ -152,6 +152,10 @@ class _Batch:
             return [lax.select(spread(new), new, old) for new, old in zip(after, carry, strict=True)]
 
         return lax.while_loop(lambda carry: test(carry).any(), body, self.widen(xs[first:], flags[first:], results))
+
+
+def _shape(variable: object) -> tuple[int, ...]:
+    return variable.aval.shape  # type: ignore[attr-defined]
 
 
 def _branches(eqn: Equation) -> bool:

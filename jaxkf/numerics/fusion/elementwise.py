@@ -12,7 +12,7 @@ MOST_TERMS = 32  # of a matrix product that is written out term by term, and the
 
 
 def dot_general(
-    left: jax.Array, right: jax.Array, *, dimension_numbers: Any, preferred_element_type: Any = None, **_: Any
+    left: jax.Array, right: jax.Array, *, dimension_numbers: Any, preferred_element_type: Any = None, **_: object
 ) -> jax.Array:
     """`lax.dot_general` as multiply and sum."""
     contracting, batch = dimension_numbers
@@ -30,12 +30,12 @@ def dot_general(
     return product.sum(range(end, product.ndim), dtype=dtype)
 
 
-def scatter_add(operand: jax.Array, indices: jax.Array, updates: jax.Array, **params: Any) -> jax.Array:
+def scatter_add(operand: jax.Array, indices: jax.Array, updates: jax.Array, **params: object) -> jax.Array:
     """`lax.scatter_add` as a masked sum."""
     return operand + _collect(_hits(operand, indices, updates, **params), updates).reshape(operand.shape)
 
 
-def scatter(operand: jax.Array, indices: jax.Array, updates: jax.Array, **params: Any) -> jax.Array:
+def scatter(operand: jax.Array, indices: jax.Array, updates: jax.Array, **params: object) -> jax.Array:
     """`lax.scatter` as a masked sum. Of several updates to one place, the last wins."""
     hits = _hits(operand, indices, updates, **params)
     order = jnp.arange(updates.size)[:, None]
@@ -48,7 +48,7 @@ def _collect(hits: jax.Array, updates: jax.Array) -> jax.Array:
 
 
 def _hits(
-    operand: jax.Array, indices: jax.Array, updates: jax.Array, *, dimension_numbers: Any, mode: Any, **_: Any
+    operand: jax.Array, indices: jax.Array, updates: jax.Array, *, dimension_numbers: Any, mode: Any, **_: object
 ) -> jax.Array:
     """(updates.size, operand.size): where each update lands, found by gathering the positions themselves."""
     dims = dimension_numbers

@@ -9,6 +9,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import PyTree
 
 from jaxkf.numerics import internals
 from jaxkf.numerics.fusion import xla
@@ -22,7 +23,7 @@ _WIDEST = 50  # members of a batch that run side by side on a CPU; more would le
 _NARROWEST = 16
 
 
-def call(fn: Callable, args: Sequence, linear: bool = False) -> Any:
+def call(fn: Callable, args: Sequence, linear: bool = False) -> PyTree:
     """`fn(args)` as a kernel, unless it has effects. `fn` captures nothing; `linear` says that it carries tangents."""
     program, shapes = jax.make_jaxpr(fn, return_shape=True)(args)
     results = evaluate(program, args) if program.effects else _kernel.bind(*args, program=program, linear=linear)
@@ -49,7 +50,7 @@ def _jvp(primals: Sequence, tangents: Sequence, *, program: Program, linear: boo
     return outputs, merge([internals.Zero(aval.to_tangent_aval()) for aval in program.out_avals], inexact, pushed)
 
 
-def _transpose(cotangents: Sequence, *args: Any, program: Program, linear: bool) -> list:
+def _transpose(cotangents: Sequence, *args: PyTree, program: Program, linear: bool) -> list:
     unknown = [internals.is_undefined_primal(arg) for arg in args]
     known = [not flag for flag in unknown]
     live = [not isinstance(cotangent, internals.Zero) for cotangent in cotangents]
@@ -94,7 +95,7 @@ def _batch(args: Sequence, axes: Sequence, *, program: Program, linear: bool) ->
     return outputs, [0] * len(outputs)
 
 
-def _drop_unused(wanted: list[bool], *context: Any) -> tuple[list[bool], Any]:
+def _drop_unused(wanted: list[bool], *context: PyTree) -> tuple[list[bool], Any]:
     eqn = context[-1]  # what comes before it differs between JAX versions
     if not any(wanted):
         return [False] * len(eqn.invars), None
@@ -104,7 +105,7 @@ def _drop_unused(wanted: list[bool], *context: Any) -> tuple[list[bool], Any]:
     return used, eqn.replace(invars=pick(eqn.invars, used), outvars=pick(eqn.outvars, wanted), params=params)
 
 
-def _checkify(*given: Any, program: Program, linear: bool) -> tuple:
+def _checkify(*given: PyTree, program: Program, linear: bool) -> tuple:
     """`checkify` looks inside, and what it adds runs unfused. Newer versions of JAX put a context first."""
     count = len(given) - len(program.in_avals)
     *context, error, enabled = given[:count]

@@ -9,6 +9,7 @@ from functools import reduce
 from typing import Any
 
 import jax
+from jaxtyping import PyTree
 
 from jaxkf.numerics.jaxpr.interpreter import CALLS, Equation, Program, interpret, scan_parts
 
@@ -18,13 +19,13 @@ _JUMPS = frozenset("argmax argmin ceil floor ge gt le le_to lt lt_to rem round s
 _CONTINUOUS_CALLS = frozenset({"_interp"})  # they compare, but only to join pieces that meet
 
 
-def used_arguments(fn: Callable, *args: Any) -> list[bool]:
+def used_arguments(fn: Callable, *args: PyTree) -> list[bool]:
     """For each argument, whether the result can depend on it."""
     used = _union(sources(jax.make_jaxpr(fn)(*args), _bits(args)))
     return [bool(used >> i & 1) for i in range(len(args))]
 
 
-def jumps(fn: Callable, *args: Any) -> list[set[int]]:
+def jumps(fn: Callable, *args: PyTree) -> list[set[int]]:
     """For each comparison or rounding in `fn`, the positions of the arguments that it depends on."""
     found = []
 

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from jax import Array
+from jaxtyping import PyTree
 
 from jaxkf.numerics import internals
 
@@ -29,7 +30,7 @@ def interpret(
     program: Program,
     inputs: Sequence[Value],
     rule: Callable[[Equation, list[Value]], Sequence[Value]],
-    of_constant: Callable[[Any], Value] = lambda same: same,
+    of_constant: Callable[[PyTree], Value] = lambda same: same,
     consts: Sequence | None = None,
 ) -> list[Value]:
     """The program's results, where `rule(equation, operands)` gives those of each equation."""
@@ -53,7 +54,7 @@ def evaluate(program: Program, args: Sequence, consts: Sequence | None = None) -
     return internals.eval_jaxpr(program.jaxpr, consts, *args)  # which also keeps the users' lines for tracebacks
 
 
-def apply_equation(equation: Equation, operands: Sequence, **changes: Any) -> Sequence[Array]:
+def apply_equation(equation: Equation, operands: Sequence, **changes: object) -> Sequence[Array]:
     """Evaluate one equation, with some of its parameters changed."""
     primitive = equation.primitive
     result = primitive.bind(*operands, **primitive.get_bind_params({**equation.params, **changes}))
@@ -79,7 +80,7 @@ def rewritten(program: Program, change: Callable[[Equation], Equation]) -> Progr
     if hasattr(program, "jaxpr") and program.jaxpr is not program:
         return program.replace(jaxpr=rewritten(program.jaxpr, change))
 
-    def inside(value: Any) -> Any:
+    def inside(value: PyTree) -> PyTree:
         if type(value) is tuple:  # the branches of a cond
             return tuple(map(inside, value))
         return rewritten(value, change) if hasattr(value, "eqns") else value
