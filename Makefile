@@ -1,10 +1,12 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-# Tests spend their time compiling, which this nearly halves. test-core and test-docs compile as users do.
+# Tests spend their time compiling, which these shorten; the longer tests also need code that runs fast.
+# test-core and test-docs compile as users do.
 QUICK := XLA_FLAGS="--xla_backend_optimization_level=0 $$XLA_FLAGS"
+BRISK := XLA_FLAGS="--xla_backend_optimization_level=1 $$XLA_FLAGS"
 
-.PHONY: demo test test-docs test-core test-extended test-slow test-lowest lint bench
+.PHONY: demo test test-docs test-core test-extended test-slow test-lowest lint docs bench
 
 demo: $(VENV)/.has-demo
 	$(BIN)/jaxkf demo
@@ -19,10 +21,10 @@ test-core: $(VENV)/.has-test
 	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadfile -m core
 
 test-extended: $(VENV)/.has-test
-	$(BIN)/python -m pytest -n auto --maxprocesses 4 -m "extended and not core"
+	$(BRISK) $(BIN)/python -m pytest -n auto --maxprocesses 4 -m "extended and not core"
 
 test-slow: $(VENV)/.has-test
-	$(QUICK) $(BIN)/python -m pytest -n auto --maxprocesses 4 -m slow
+	$(BRISK) $(BIN)/python -m pytest -n auto --maxprocesses 4 -m slow
 
 test-lowest:
 	$(PYTHON) -m venv .venv-lowest
@@ -34,6 +36,10 @@ lint: $(VENV)/.has-test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: $(VENV)/.has-test
+	$(BIN)/python docs/make_reference.py
+	$(BIN)/mkdocs build --strict
 
 bench: $(VENV)/.has-bench
 	$(BIN)/python -m benchmarks.speed

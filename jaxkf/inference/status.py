@@ -66,6 +66,7 @@ class Status(Node):
 
     @property
     def ok(self) -> Array:
+        """Whether nothing failed."""
         return self.code == 0
 
     @property

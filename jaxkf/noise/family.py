@@ -133,7 +133,7 @@ def by_quadrature(
     One lies over its prior, which an outlier leaves as it is. The other finds a sharp peak: it lies over the posterior
     that normal noise of this variance would give, at twice its width to hold heavier tails.
     """
-    import chex
+    import chex  # on first use, since it takes a while to load
 
     chex.assert_equal_shape([log_density(y, centre), y], custom_message="log_density must work entry by entry.")
     nodes, weights = (
@@ -143,9 +143,11 @@ def by_quadrature(
     variance = jnp.where(is_certain, noise, spread)
     shift, width = variance**0.5 * (y - centre) / (variance + noise), 2 * jnp.sqrt(noise / (variance + noise))
     us = jnp.concatenate([nodes + 0 * shift, shift + width * nodes])
-    proposals = jnp.logaddexp(-(us**2) / 2, -(((us - shift) / width) ** 2) / 2 - jnp.log(width))
+    prior, peak = -(us**2) / 2, -(((us - shift) / width) ** 2) / 2 - jnp.log(width)
+    # The rules share each point by their squared densities, so the coarse one has next to no part in a sharp peak.
+    proposals = jnp.logaddexp(2 * prior, 2 * peak) - jnp.concatenate([prior[:_NODES], peak[_NODES:]])
     densities = jax.vmap(log_density, (None, 0))(y, centre + variance**0.5 * us)
-    shares = np.log(np.concatenate([weights, weights]) / weights.sum()) - us**2 / 2 - proposals
+    shares = np.log(np.concatenate([weights, weights]) / weights.sum()) + prior - proposals
     terms = shares + jnp.where(jnp.isnan(densities), -jnp.inf, densities)  # outside the family's range
     total = jax.nn.logsumexp(terms, 0)
     mean = (jnp.exp(terms - total) * us).sum(0)

@@ -25,7 +25,7 @@ _NOTABLE_TREND = 0.3  # share of a channel's variance that is slower than the os
 
 
 class Start(NamedTuple):
-    """The arguments for `fit`, and the period found in the data."""
+    """The `model`, `params` and `horizon` for `fit`, and the `period` found in the data."""
 
     model: Model
     params: dict

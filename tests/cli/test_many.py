@@ -86,6 +86,7 @@ def test_a_jump_is_found_and_dated():
     assert table["date"].tolist() == list(range(60)) and table["calendar_date"][31] == "2024-04-01"
 
 
+@pytest.mark.extended
 def test_a_plates_rate_lag_and_yield():
     hours, rng = np.arange(49) / 2, np.random.default_rng(0)
     # Zwietering's form of Gompertz' curve has the largest rate and the lag as its parameters.

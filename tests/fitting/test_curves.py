@@ -58,7 +58,7 @@ def test_held_out_rows_do_not_reach_the_fit(regression):
     errors = fit_level(regression, late_jump, 0).held_out(share=0.25)
     assert errors.rmse[0] == pytest.approx(10, rel=0.05)
     assert errors.no_change[0] == pytest.approx(np.sqrt(100 / 50 + 2 * 0.25), rel=0.15)
-    assert "no better than" in str(errors)
+    assert 'worse than "no change"' in str(errors)
 
 
 def test_an_interrupt_keeps_the_best_fit_so_far(regression, monkeypatch):

@@ -55,6 +55,7 @@ def assert_agrees(fit, exact, distance, spread=0.3):
 
 
 @pytest.mark.parametrize("name", METHODS)
+@pytest.mark.extended
 def test_every_method_fits_constants(steady, name):
     (ys, exact), (method, distance) = steady, METHODS[name]
     assert_agrees(jaxkf.fit(RELAXING, CONSTANTS, ys, times=TIMES, method=method, key=0), exact, distance)
@@ -79,6 +80,7 @@ def test_a_curve_is_fitted_to_forecasts(swinging):
 
 
 @pytest.mark.parametrize("optimizer", [optax.adam(0.05), optax.lbfgs()], ids=["adam", "lbfgs"])
+@pytest.mark.extended
 def test_optax_fits_constants_and_curves(steady, swinging, optimizer):
     for guess, (ys, exact) in ((CONSTANTS, steady), (CURVE, swinging)):
         assert_agrees(jaxkf.fit(RELAXING, guess, ys, times=TIMES, optimizer=optimizer), exact, 0.3, 0.1)

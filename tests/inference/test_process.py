@@ -56,6 +56,7 @@ def test_loops_that_xla_can_remove_do_not_abort_the_process():
     run_fresh(LONG_BATCHES)
 
 
+@pytest.mark.extended
 def test_a_million_clock_stamped_rows_in_float32(tmp_path):
     path = tmp_path / "result.npz"
     run_fresh(TRACK + f"np.savez({str(path)!r}, mean=result.mean, cov=result.cov, total=result.log_likelihood)")

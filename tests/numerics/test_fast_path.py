@@ -1,7 +1,6 @@
 """The single-kernel path is taken where it is safe, and never changes or breaks a model."""
 
-from functools import partial
-
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -197,7 +196,7 @@ def test_large_results_are_allocated_outside_the_kernel_and_not_copied(reverse):
     assert kernel.split("->")[0].count(f"tensor<{len(args[0])}x3x3xf64>") == 2
     compiled = lowered.compile()
     assert compiled.memory_analysis().temp_size_in_bytes < output_buffers.LARGE / 100
-    jax.tree.map(partial(assert_allclose, rtol=1e-14), compiled(*args), loop(*args))
+    chex.assert_trees_all_close(compiled(*args), loop(*args), rtol=1e-14)
 
 
 @core

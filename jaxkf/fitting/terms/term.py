@@ -37,7 +37,7 @@ class Grain(enum.Enum):
 
 
 class Jump(NamedTuple):
-    """When a curve jumps, with a 95% interval from one row to another."""
+    """The `time` at which a curve jumps, with a 95% interval from the row at `earliest` to the row at `latest`."""
 
     time: float
     earliest: float

@@ -123,8 +123,9 @@ def _on_quadratic(solution: Solution, curvature: Curvature, number: int, entry: 
 
     exceeding = lambda scores: np.array([test(each) for test, each in zip(tests, scores, strict=True)])
     p = exceeding(score(vector, local.gradient) + matrix[:, :-1, -1])
-    # That extrapolates the score to the best constant, which errs in small samples. So a close call must also pass
-    # with the score measured there. A clear case need not: there the constant may be too wrong to filter with.
+    # That extrapolates the score to the best constant, which errs in small samples. So where p is near the usual
+    # thresholds, the test is repeated with the score measured at that constant. Where p is tiny it is not, since that
+    # constant may be too wrong to filter with.
     close = (_CLOSE_CALL[0] < p) & (p < _CLOSE_CALL[1])
     flat = vector - efficient[:, -1] * close[owner]
     if close.any() and (measured := _gradient(solution.objective, flat)) is not None:

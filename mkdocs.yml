@@ -1,0 +1,13 @@
+site_name: jaxkf
+theme:
+  name: material
+  font: false
+  features: [navigation.sections, content.code.copy]
+markdown_extensions: [pymdownx.highlight, pymdownx.superfences, {toc: {permalink: true, toc_depth: 3}}]
+validation: {anchors: warn, omitted_files: warn}
+exclude_docs: "*.py*"
+nav:
+  - Learn: [index.md, tutorial.md, troubleshooting.md, gallery.md, migrating.md]
+  - Use: [models.md, sbml.md, methods.md, fitting.md, experiments.md, files.md, command-line.md]
+  - Evidence: [fitting-method.md, performance.md, published-results.md]
+  - Look up: [reference.md, api.md, architecture.md]
