@@ -1,6 +1,6 @@
 """Twelve published PEtab problems, from the folder in JAXKF_DATA, beside pyPESTO on libroadrunner.
 
-python -m benchmarks.published [likelihoods] [boehm] [--starts N]
+python -m benchmarks.published [likelihoods] [boehm] [--starts N] [--only NAME ...]
 """
 
 import argparse
@@ -57,7 +57,7 @@ def peer(file):
     return problem
 
 
-def with_roadrunner(problem):
+def with_roadrunner(problem, tolerance):
     """A function that runs each experiment once, as bare simulations from our own first states; and how far its last
     states are from ours. A steady state is simulated for as long as ours took."""
     import roadrunner
@@ -67,7 +67,7 @@ def with_roadrunner(problem):
     system, legs = likelihood.experiments.system, likelihood.observations._schedule.legs
     points = jax.tree.map(np.asarray, jax.jit(likelihood.states)(np.array(list(problem.params.values()))))
     runner = roadrunner.RoadRunner(str(likelihood.tables.model_file))
-    runner.integrator.relative_tolerance, runner.integrator.absolute_tolerance = TOLERANCE, 1e-12
+    runner.integrator.relative_tolerance, runner.integrator.absolute_tolerance = tolerance, 1e-12
     runner.integrator.maximum_num_steps = 10**6
     names = [f"[{each.identifier}]" if system.volume_of(each.identifier) else each.identifier for each in system.states]
     runner.timeCourseSelections = names
@@ -92,24 +92,27 @@ def with_roadrunner(problem):
     return lambda: list(simulate()), distance
 
 
-def likelihoods(folder):
+def likelihoods(folder, names):
     """libroadrunner's gradient is one more run for each parameter that moves the states."""
-    print("| Problem | Miss | Import, s | Compiling, s | Value, ms | libroadrunner | Gradient, ms | libroadrunner |")
-    for name in NAMES:
+    print("| Problem | Miss | Import, s | Compiling, s | Value, ms | Peer | Gradient, ms | Peer | Peer's tolerance |")
+    for name in names:
         start = time.perf_counter()
         problem = jaxkf.read_petab(file_of(folder, name))
         reading, free = time.perf_counter() - start, np.array([problem.params[each] for each in problem.bounds])
         value = lambda x, problem=problem: problem.log_likelihood(dict(zip(problem.bounds, x, strict=True)))
         calls = {"value": problem.log_likelihood, "gradient": partial(jax.jit(jax.grad(value)), free)}
         compiling = [measure.seconds(call) for call in calls.values()]
-        calls["peer"], distance = with_roadrunner(problem)
-        if not distance < 1e-3:
+        for tolerance in TOLERANCE * 0.1 ** np.arange(6):  # the loosest at which the two agree
+            calls["peer"], distance = with_roadrunner(problem, tolerance)
+            if distance < 1e-3:
+                break
+        else:
             raise AssertionError(f"{name}: libroadrunner's states differ by {distance:.1e}")
         moves = zip(problem.params, problem._likelihood.moves_states, strict=True)
         best, runs = measure.best_times(calls, 3), 1 + sum(flag and each in problem.bounds for each, flag in moves)
         times = 1e3 * np.array([best["value"], best["peer"], best["gradient"], runs * best["peer"]])
         cells = [f"{miss(folder, name, problem):.1e}", f"{reading:.2f}", "{:.1f}, {:.0f}".format(*compiling)]
-        print("|", " | ".join([name, *cells, *(f"{each:,.3g}" for each in times)]), "|", flush=True)
+        print("|", " | ".join([name, *cells, *(f"{each:,.3g}" for each in times), f"{tolerance:.0e}"]), "|", flush=True)
 
 
 def peer_starts(file, count, seed):
@@ -150,12 +153,13 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sections", nargs="*", default=["likelihoods", "boehm"])
     parser.add_argument("--starts", type=int, default=100)
+    parser.add_argument("--only", nargs="+", default=NAMES, choices=NAMES)
     options, data = parser.parse_args(), os.environ.get("JAXKF_DATA") or sys.exit("Set JAXKF_DATA.")
     jax.config.update("jax_enable_x64", True)
     logging.disable()
     warnings.simplefilter("ignore")
     print(measure.machine("libroadrunner", "pypesto"))
     if "likelihoods" in options.sections:
-        likelihoods(data)
+        likelihoods(data, options.only)
     if "boehm" in options.sections:
         boehm(data, options.starts)
