@@ -39,7 +39,7 @@ lint: $(VENV)/.has-test
 
 docs: $(VENV)/.has-test
 	$(BIN)/python docs/make_reference.py
-	$(BIN)/mkdocs build --strict
+	$(BIN)/zensical build --strict
 
 bench: $(VENV)/.has-bench
 	$(BIN)/python -m benchmarks.speed

@@ -1,6 +1,7 @@
+# Read by Zensical: make docs
 site_name: jaxkf
+use_directory_urls: false  # so that the site also opens from disk
 theme:
-  name: material
   font: false
   features: [navigation.sections, content.code.copy]
 markdown_extensions: [pymdownx.highlight, pymdownx.superfences, {toc: {permalink: true, toc_depth: 3}}]
