@@ -33,7 +33,8 @@ RESULTS = [jaxkf.Fit, Estimate, Forecast, Simulation, Belief, Status, Checks, He
 RESULTS += [PetabProblem, Population, Jump, Moments, Inversion, Start]
 HEAD = """# Every name in full
 
-This page is written from the docstrings by `make docs`. The [reference](reference.md) is the short list.
+This page is written from the docstrings by `make docs`. The [reference](reference.md) is the short list. The
+examples use the names of `jaxkf` and `jax.sharding` unqualified, with `np` for NumPy and `jnp` for `jax.numpy`.
 """
 
 
