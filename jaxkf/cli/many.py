@@ -31,11 +31,12 @@ def fit_many(request: Request, recipe: Recipe, dataset: Dataset, cores: int | No
     fit, notes, settings = None, recipe.notes, {}
     if wanted and is_joint:
         fit, said = request.fit(recipe, wanted)
-        found, notes = _members(recipe, fit, wanted), [*said, *notes]
+        members |= _members(recipe, fit, wanted)
+        notes = [*said, *notes]
         settings = settings_of(fit._refittable().problem.params)
     elif wanted:
         found, settings = _one_by_one(_OneFit(request, recipe), wanted, cores)
-    members |= found if wanted else {}
+        members |= found
     ordered = [members[label] for label in dataset.series]
     return Many(Overview(dataset.source, ordered, fit, notes, recipe.cautions), settings)
 

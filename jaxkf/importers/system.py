@@ -72,9 +72,6 @@ class System:
                 waiting += [(identifier, True), *((each, False) for each in names_in(definitions[identifier]))]
         return filled(formula)
 
-    def initial_value(self, identifier: str) -> Expr:
-        return self.resolve(name(_AT_START + identifier))
-
     def effects_of(self, reaction: Reaction) -> dict[int, Expr]:
         """How much each state changes when the reaction advances by one unit of amount."""
         moved = [each for each in reaction.changes if self._reacts(each)]
