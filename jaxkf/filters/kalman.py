@@ -1,16 +1,20 @@
 """The Kalman prediction and update for a linearised function. Every Gaussian method uses these two."""
 
+from functools import partial
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxkf.filters import sequential
 from jaxkf.filters.density import log_density, residual
 from jaxkf.filters.method import Working
 from jaxkf.model.bound import Linear
 from jaxkf.numerics import linalg
 from jaxkf.numerics.fusion import fused
-from jaxkf.numerics.linalg import Factor, matmul, matvec, outer
+from jaxkf.numerics.linalg import Factor, matmul, matvec
+from jaxkf.numerics.tracing import is_zero
 
 
 class Normal(NamedTuple):
@@ -53,7 +57,28 @@ def propagate(cov: Array | Factor, linear: Linear) -> Array | Factor:
         return linalg.triangularize(rows, jnp.concatenate([cov.pivots, noise.pivots]))
     if len(cov) > linalg.SMALL:  # where a transpose costs as much as a product
         return linalg.add(linear.apply(linalg.stored(linear.times(cov))), linear.noise)
+    if linear.push is None:
+        return linalg.add(_moved(cov, linear.jacobian), linear.noise)
     return linalg.add(linear.apply(linalg.stored(linear.apply(cov).T)), linear.noise)
+
+
+@jax.custom_jvp
+def _moved(cov: Array, jacobian: Array) -> Array:
+    """F P F'."""
+    return matmul(linalg.stored(matmul(cov, jacobian.T).T), jacobian.T)
+
+
+@partial(_moved.defjvp, symbolic_zeros=True)
+def _moved_derivative(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    """M + M', with M = (F dP / 2 + dF P) F': three products, where JAX's own takes four and keeps a fifth."""
+    (cov, jacobian), (d_cov, d_jacobian) = primals, tangents
+    half = jnp.zeros_like(jacobian)
+    if not is_zero(d_cov):
+        half += linalg.product(jacobian, d_cov) / 2
+    if not is_zero(d_jacobian):
+        half += linalg.product(d_jacobian, cov)
+    half = linalg.stored(linalg.product(linalg.stored(half), jacobian.T))
+    return _moved(cov, jacobian), half + half.T
 
 
 def condition(
@@ -107,45 +132,10 @@ def _is_rounded(before: Array, after: Array, jacobian: Array) -> Array:
 
 
 def _by_channel(cov: Array, linear: Linear, seen: Array, noisy: bool) -> Correction:
-    """One channel at a time, in Joseph's form, so that nothing is factored and the loop fuses.
-
-    `linear.mean` holds the residuals, and `noisy` promises that no channel is exact. What an exact channel leaves of a
-    variance is rounding error. It is set to zero, or a later row would divide by it.
-    """
-    negligible = linalg.rounding(cov)
-    scales = matvec(linear.jacobian**2, linalg.diagonal(cov))
-
-    def channel(carry: tuple, j: Array | int) -> tuple[tuple, tuple]:
-        shift, cov, known = carry  # `known` marks the states that exact channels have fixed
-        difference, h, r, used = (linalg.entry(x, j) for x in (linear.mean, linear.jacobian, linear.noise, seen))
-
-        def project(rows: Array) -> Array:
-            """`rows @ h`."""
-            if linear.push is None or not isinstance(j, int):
-                return matvec(rows, h)
-            return jnp.where(used, lax.index_in_dim(linear.apply(rows), j, 1, keepdims=False), 0)
-
-        cross = project(cov)
-        variance = project(cross[None])[0] + r
-        if not noisy:
-            lost = (r == 0) & (jnp.abs(variance) <= negligible * linalg.entry(scales, j))
-            variance = linalg.stored(linalg.flush(variance, lost))
-        gain = linalg.stored(cross / jnp.where(variance > 0, variance, jnp.inf))
-        if not noisy:
-            before = linalg.diagonal(cov)
-            known |= (r == 0) & (before - gain**2 * variance <= negligible * before)
-        innovation = difference - project(shift[None])[0]
-        reduced = cov - outer(gain, cross)
-        cov = linalg.stored(reduced - outer(project(reduced) - r * gain, gain))
-        return (shift + gain * innovation, cov, known), (innovation, variance, gain)
-
-    carry = jnp.zeros(len(cov), cov.dtype), cov, None if noisy else jnp.zeros(len(cov), bool)
-    (shift, cov, known), (innovations, variances, gains) = linalg.over_indices(channel, carry, len(seen))
-    cov = linalg.symmetrize(cov)
-    known = linalg.stored(known)
-    cov = linalg.stored(cov if noisy else linalg.flush(cov, known[:, None] | known[None]))
+    """One channel at a time. `linear.mean` holds the residuals, and `noisy` promises that no channel is exact."""
+    shift, after, innovations, variances, gains = sequential.update(cov, linear, seen, noisy)
     jacobian = linalg.solve_lower(matmul(linear.jacobian, gains.T), linear.jacobian)
-    return Correction(cov, innovations, variances, gains, jacobian, shift)
+    return Correction(after, innovations, variances, gains, jacobian, shift)
 
 
 def _by_block(cov: Array, linear: Linear, seen: Array, floor: Array) -> Correction:

@@ -173,17 +173,6 @@ def entry(x: Array, index: Array | int) -> Array:
     return lax.dynamic_index_in_dim(x, index, keepdims=False, allow_negative_indices=False)
 
 
-def with_row(rows: Array, row: Array, index: Array) -> Array:
-    """`rows` with `row` at an index that is not negative."""
-    return lax.dynamic_update_index_in_dim(rows, row, index, 0, allow_negative_indices=False)
-
-
-def with_row_by_mask(rows: Array, row: Array, index: Array) -> Array:
-    """The same, but rewriting every row. Under `vmap` or `jacfwd`, `with_row` is a scatter too large for a kernel."""
-    is_here = np.arange(len(rows), dtype=np.int32).reshape(-1, *(1,) * row.ndim) == index
-    return jnp.where(is_here, row[None], rows)
-
-
 def solve_lower(lower: Array, right: Array) -> Array:
     """Solve `lower @ x = right` for a vector or matrix. Only the part below the unit diagonal is read."""
     if right.ndim == 1:

@@ -24,6 +24,11 @@ def is_zero(tangent: object) -> bool:
     return isinstance(tangent, jax.custom_derivatives.SymbolicZero)
 
 
+def as_array(tangent: jax.Array) -> jax.Array:
+    """Such a tangent, with its zeros written out."""
+    return jax.numpy.zeros(tangent.shape, tangent.dtype) if is_zero(tangent) else tangent
+
+
 class Closure(Node):
     """A function as a pytree, whose leaves are the traced values that it captures. It is traced once."""
 

@@ -7,7 +7,8 @@ from jax import Array, lax
 
 from jaxkf.numerics.linalg import congruence, dense, matmul, matvec, symmetrize
 from jaxkf.numerics.node import Node
-from jaxkf.ode.stepping import Limits, Step, Trial, integrate
+from jaxkf.ode.integration import integrate
+from jaxkf.ode.stepping import Limits, Step, Trial
 
 _TERMS = 14  # of a Taylor series whose argument has norm at most 1/2
 _MOST_DOUBLINGS = 64

@@ -11,7 +11,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxkf.numerics.inverse import inverse
-from jaxkf.numerics.linalg import matvec, with_row
+from jaxkf.numerics.linalg import matvec
+from jaxkf.numerics.row_update import with_row
 from jaxkf.ode.runge_kutta import RungeKutta
 from jaxkf.ode.scheme import STIFF_FLOOR, Outcome, Rate, Scheme, combine, square
 from jaxkf.ode.stepping import Step

@@ -9,11 +9,21 @@ from jax import Array, lax
 from jaxkf.numerics.linalg import diagonal, matvec, product, stored, symmetrize
 from jaxkf.numerics.node import Node, static
 from jaxkf.numerics.tracing import Closure
+from jaxkf.ode import adjoint
 from jaxkf.ode.runge_kutta import STABLE, RungeKutta, Stages, fastest_rate
 from jaxkf.ode.scheme import Scheme, counted, excess, larger
 from jaxkf.ode.solver import Solver
-from jaxkf.ode.stepping import Step, Trial
-from jaxkf.ode.variational import Coefficients, Field, Varied, at_stage, explicit_step, implicit_step
+from jaxkf.ode.stepping import Moving, Step, Trial
+from jaxkf.ode.variational import (
+    Coefficients,
+    Derivatives,
+    Field,
+    Varied,
+    at_stage,
+    explicit_step,
+    implicit_step,
+    unpack,
+)
 
 COVARIANCE_SLACK = 100  # derivatives and covariances are integrated to this many times the tolerance of the mean
 _PATIENCE = 300  # see `Solver.run`
@@ -74,17 +84,39 @@ class _Linearizing(Node):
         scheme, x = self.scheme, total.mean
         if not isinstance(scheme, RungeKutta):
             return _composed(total, implicit_step(scheme, self.field, self.theta, x, step, jnp.full_like(x, jnp.nan)))
+        return self._at_known_size(scheme, total, step).value
+
+    def undo(
+        self, total: Linearization, step: Step, record: adjoint.Record, cotangent: Linearization, moving: Moving
+    ) -> tuple[Linearization, list]:
+        assert isinstance(self.scheme, RungeKutta)
+        of_step = unpack(record.stage_values[self.scheme.needed - 1], total.jacobian.shape)
+        earlier, of_derivatives = _composed_in_reverse(total, of_step.jacobian, cotangent)
+
+        def evaluate(leaves: list, x: Array, s: Array) -> Stages:
+            moved = moving.stepper_with(leaves)
+            return at_stage(moved.field, moved.theta)(x, s)
+
+        of_mean, of_leaves = adjoint.pull_back(
+            self.scheme, evaluate, moving.leaves, total.mean, step, record, cotangent.mean, of_derivatives
+        )
+        return earlier._replace(mean=of_mean), of_leaves
+
+    def _at_known_size(self, scheme: RungeKutta, total: Linearization, step: Step) -> Trial:
+        x = total.mean
         stages = scheme.stages(at_stage(self.field, self.theta), x, step, scheme.needed)
-        after = _composed(total, explicit_step(scheme, stages, x, step))
-        if scheme.error_weights is not None:
-            return after
-        return after._replace(mean=scheme.if_stable(after.mean, stages.extras.jacobian[0, :, : len(x)], step))
+        varied = explicit_step(scheme, stages, x, step)
+        after = _composed(total, varied)
+        if scheme.error_weights is None:
+            after = after._replace(mean=scheme.if_stable(after.mean, stages.extras.jacobian[0, :, : len(x)], step))
+        assert varied.stage_values is not None
+        return Trial(after, None, record=adjoint.Record(stages.slopes, varied.stage_values))
 
     def attempt(self, total: Linearization, memo: _Memo, step: Step, is_first: Array) -> Trial:
         if not isinstance(self.scheme, RungeKutta):
             return self._implicit_attempt(total, memo, step)
         if self.scheme.error_weights is None:
-            return Trial(self.repeat(total, step), None)
+            return self._at_known_size(self.scheme, total, step)
         return self._explicit_attempt(self.scheme, total, memo, step, is_first)
 
     def _explicit_attempt(
@@ -105,17 +137,21 @@ class _Linearizing(Node):
         # A fast mode that is at rest and certain shows no error, but its derivative would blow up.
         ratio = _worse(of_mean, (fastest_rate(jacobian) / STABLE) ** scheme.order)
 
-        def complete() -> tuple[Linearization, Array]:
+        def complete() -> tuple[Linearization, Array, Array | None]:
             varied = explicit_step(scheme, stages, x, step)
-            return _composed(total, varied), _worse(ratio, self._excess_of_derivatives(varied, before, scale))
+            overall = _worse(ratio, self._excess_of_derivatives(varied, before, scale))
+            return _composed(total, varied), overall, varied.stage_values
 
         # A step that the mean rejects skips the matrices, unless it is so short that it may be accepted anyway.
         is_hopeless = ~(ratio <= 1) & (step.size > 64 * jnp.finfo(x.dtype).eps)
-        after, overall = lax.cond(is_hopeless, lambda: (total, ratio), complete)
+        packed = total.jacobian.size + (0 if total.noise is None else total.noise.size)
+        skip = lambda: (total, ratio, jnp.zeros((len(scheme.sums(len(stages.slopes))), packed), x.dtype))
+        after, overall, stage_values = lax.cond(is_hopeless, skip, complete)
         looks_stiff = scheme.looks_stiff(stages.slopes, scale)
         # Where the mean stands still, only the Jacobian shows that a fast decay sets the step.
         looks_stiff = looks_stiff | ((of_mean < _STANDING_STILL) & (diagonal(jacobian).sum() < _FAST_DECAY))
-        return Trial(after, overall, _Memo(last, None), _Memo(first, None), looks_stiff)
+        record = adjoint.Record(stages.slopes, stage_values)
+        return Trial(after, overall, _Memo(last, None), _Memo(first, None), looks_stiff, record)
 
     def _implicit_attempt(self, total: Linearization, memo: _Memo, step: Step) -> Trial:
         assert memo.peak is not None
@@ -173,3 +209,21 @@ def _composed(total: Linearization, varied: Varied) -> Linearization:
         return Linearization(varied.outcome.after, jacobian, None)
     noise = product(of_step[:, :n], stored(stored(product(of_step[:, :n], total.noise)).T)) + added
     return Linearization(varied.outcome.after, jacobian, noise)
+
+
+def _composed_in_reverse(
+    total: Linearization, of_step: Array, cotangent: Linearization
+) -> tuple[Linearization, Derivatives]:
+    """From the cotangent of `_composed`, those of the matrices so far and of the step's S and Q."""
+    n = len(total.mean)
+    back = stored(of_step[:, :n].T)
+    of_jacobian = product(back, cotangent.jacobian)
+    of_square = product(cotangent.jacobian, stored(total.jacobian.T))
+    of_noise = of_added = None
+    if total.noise is not None and cotangent.noise is not None:
+        of_added = stored(symmetrize(cotangent.noise))
+        moved = stored(product(of_added, of_step[:, :n]))
+        of_noise = product(back, moved)
+        of_square += 2 * product(moved, total.noise)
+    of_sensitivity = jnp.hstack([of_square, cotangent.jacobian[:, n:]])
+    return Linearization(cotangent.mean, of_jacobian, of_noise), Derivatives(of_sensitivity, of_added)

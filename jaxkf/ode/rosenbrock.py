@@ -13,7 +13,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxkf.numerics.inverse import inverse
-from jaxkf.numerics.linalg import matvec, stored, with_row_by_mask
+from jaxkf.numerics.linalg import matvec, stored
+from jaxkf.numerics.row_update import with_row
 from jaxkf.ode.scheme import STIFF_FLOOR, Outcome, Rate, combine, square
 from jaxkf.ode.stepping import Step
 
@@ -64,7 +65,7 @@ class Rosenbrock:
             index, a, c, node, d = row
             slope = rate(stored(x + combine(a, ks)), step.start + node * step.size)
             k = matvec(solve, stored(step.size * slope + combine(c, ks) + d * drift))
-            return with_row_by_mask(ks, stored(k), index), None
+            return with_row(ks, stored(k), index), None
 
         rows = np.arange(len(_A), dtype=np.int32), *(each.astype(x.dtype) for each in (_A, _C, _NODES, _D))
         ks, _ = lax.scan(stage, jnp.zeros((len(_A), len(x)), x.dtype), rows)

@@ -11,7 +11,8 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import PyTree
 
-from jaxkf.numerics.linalg import diagonal, stored, with_row
+from jaxkf.numerics.linalg import diagonal, stored
+from jaxkf.numerics.row_update import with_row
 from jaxkf.ode.scheme import Outcome, Rate, combine, square
 from jaxkf.ode.stepping import Step
 

@@ -8,10 +8,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxkf.ode import from_diffrax
+from jaxkf.ode.integration import integrate
 from jaxkf.ode.rosenbrock import Rosenbrock
 from jaxkf.ode.runge_kutta import EULER, RK4, TSITOURAS
 from jaxkf.ode.scheme import Scheme
-from jaxkf.ode.stepping import Limits, Step, Stepper, Value, integrate
+from jaxkf.ode.stepping import Limits, Step, Stepper, Value
 
 SCHEMES: dict[str, Scheme] = {"adaptive": TSITOURAS, "rk4": RK4, "euler": EULER, "stiff": Rosenbrock()}
 

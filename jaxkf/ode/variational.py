@@ -4,6 +4,7 @@ With A = df/dx, each step solves dS = A S + df/dtheta from S = (I, 0), and dQ = 
 afresh keeps the noise of earlier steps positive semidefinite.
 """
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -43,6 +44,7 @@ class Varied(NamedTuple):
     outcome: Outcome
     derivatives: Derivatives
     errors: Derivatives | None
+    stage_values: Array | None = None  # of an explicit step: S and Q packed, in the rows of `RungeKutta.sums`
 
 
 def at_stage(field: Field, theta: Array) -> Callable[[Array, Array], Stages]:
@@ -62,24 +64,31 @@ def at_stage(field: Field, theta: Array) -> Callable[[Array, Array], Stages]:
     return evaluate
 
 
+def at_start(shape: tuple[int, ...], size: int, dtype: np.dtype) -> np.ndarray:
+    """S = (I, 0) of this shape, then Q = 0 if the `size` has room for it, as one row."""
+    return np.pad(np.eye(*shape, dtype=dtype).ravel(), (0, size - math.prod(shape)))
+
+
+def unpack(row: Array, shape: tuple[int, ...]) -> Derivatives:
+    """S of this shape, then Q if there is noise, from their entries in one row."""
+    n, cut = shape[0], math.prod(shape)
+    return Derivatives(row[:cut].reshape(shape), row[cut:].reshape(n, n) if len(row) > cut else None)
+
+
 def explicit_step(scheme: RungeKutta, stages: Stages, x: Array, step: Step) -> Varied:
     """Take a step from evaluated stages. Only the mean needs the drift, so S and Q take plain matrix products."""
     jacobians, noises = stages.extras
     n, count, shape = len(x), len(stages.slopes), jacobians.shape[1:]
     outcome = scheme.outcome(x, step, stages.slopes)
     table = scheme.sums(count).astype(x.dtype)
-    cut = jacobians[0].size  # where S ends and Q begins in a packed row
 
     def packed(of_s: Array, of_q: Array | None) -> Array:
         return stored(of_s.ravel() if of_q is None else jnp.concatenate([of_s.ravel(), of_q.ravel()]))
 
-    def unpacked(row: Array) -> Derivatives:
-        return Derivatives(row[:cut].reshape(shape), None if noises is None else row[cut:].reshape(n, n))
-
     # Each stage adds its slope to the sums of all later stages, of the result and of the error. Long rows vectorise.
     def stage(sums: Array, row: tuple) -> tuple[Array, None]:
         index, weights, jacobian, noise = row
-        sensitivity, added = unpacked(stored(entry(sums, index)))
+        sensitivity, added = unpack(stored(entry(sums, index)), shape)
         jacobian = stored(jacobian)
         slope = stored(product(jacobian[:, :n], sensitivity))
         if shape[1] > n:
@@ -89,14 +98,14 @@ def explicit_step(scheme: RungeKutta, stages: Stages, x: Array, step: Step) -> V
             added = stored(moved + moved.T + dense(noise))
         return sums + outer(stored(step.size * weights), packed(slope, added)), None
 
-    identity = np.eye(*shape, dtype=x.dtype).ravel()
     first = packed(jacobians[0], None if noises is None else dense(noises[0]))
-    start = np.outer(np.arange(len(table)) < scheme.needed, np.pad(identity, (0, len(first) - cut)))
+    start = np.outer(np.arange(len(table)) < scheme.needed, at_start(shape, len(first), x.dtype))
     sums = outer(step.size * table[:, 0], first) + start
     if count > 1:
         later = jax.tree.map(lambda values: values[1:], (jacobians, noises))
         sums, _ = lax.scan(stage, sums, (np.arange(count - 1, dtype=np.int32), table.T[1:], *later))
-    return Varied(outcome, unpacked(sums[scheme.needed - 1]), None if outcome.error is None else unpacked(sums[-1]))
+    errors = None if outcome.error is None else unpack(sums[-1], shape)
+    return Varied(outcome, unpack(sums[scheme.needed - 1], shape), errors, sums)
 
 
 def implicit_step(scheme: Scheme, field: Field, theta: Array, x: Array, step: Step, allowed: Array) -> Varied:

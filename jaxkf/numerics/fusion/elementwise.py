@@ -25,7 +25,7 @@ def dot_general(
     end = middle + len(free[1])
     left, right = lax.expand_dims(left, range(middle, end)), lax.expand_dims(right, range(start, middle))
     if left.ndim == end + 1 and free[1] and 0 < left.shape[end] <= MOST_TERMS:
-        return reduce(operator.add, (left[..., k] * right[..., k] for k in range(left.shape[end])))
+        return reduce(operator.add, jnp.split(left * right, left.shape[end], end))[..., 0]
     product = left * right
     return product.sum(range(end, product.ndim), dtype=dtype)
 

@@ -38,6 +38,7 @@ _PARAMETERS = {name: "" for name in ELEMENTWISE} | {
     "integer_pow": "y",
     "iota": "dimension dtype shape",
     "jaxkf_linear": "count program pull",
+    "jaxkf_with_row": "axis",
     "jit": _JIT,
     "name": "name",
     "pad": "padding_config",
