@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.ad_checkpoint import checkpoint_name
 
@@ -104,7 +105,9 @@ def _derivative(noisy: bool, primals: tuple, tangents: tuple) -> tuple[Updated, 
     d_differences, d_noise = as_array(d_linear.mean), as_array(d_linear.noise)
     precisions = linalg.reciprocal(variances)
 
-    def channel(carry: tuple, j: Array | int) -> tuple[tuple, tuple]:
+    # One loop, even for few channels, compiles faster. Without the checkpoint a second one would gather its residuals.
+    @partial(jax.checkpoint, prevent_cse=False)
+    def channel(carry: tuple, j: Array) -> tuple[tuple, tuple]:
         d_shift, d_cov = carry
         h, gain, innovation, precision = (entry(x, j) for x in (linear.jacobian, gains, innovations, precisions))
         d_r = entry(d_noise, j)
@@ -127,5 +130,5 @@ def _derivative(noisy: bool, primals: tuple, tangents: tuple) -> tuple[Updated, 
         return (d_shift, stored(d_cov)), (d_innovation, d_variance, d_gain)
 
     start = jnp.zeros(len(cov), cov.dtype), as_array(d_cov)
-    (d_shift, d_cov), d_channels = linalg.over_indices(channel, start, len(seen))
+    (d_shift, d_cov), d_channels = lax.scan(channel, start, np.arange(len(seen), dtype=np.int32))
     return Updated(updated.shift, updated.cov, *kept), Updated(d_shift, stored(linalg.symmetrize(d_cov)), *d_channels)
