@@ -13,20 +13,23 @@ from jax import Array
 from jaxtyping import PyTree
 
 from jaxkf.numerics import internals
-from jaxkf.numerics.jaxpr.interpreter import Program, evaluate
+from jaxkf.numerics.jaxpr.interpreter import Deferred, Program, evaluate
 from jaxkf.numerics.masks import merge, pick
 
 Rule = Callable[[list, list], list]
 
 
-def linear_map(push: Rule, pull: Rule | None, point: Sequence, vector: Sequence) -> list:
+def linear_map(push: Rule, pull: Rule, point: Sequence, vector: Sequence, count: int, has_effects: bool) -> list:
     """Return `push(point, vector)`, linear in `vector`, whose transpose is `pull(point, cotangents)`.
 
-    Neither rule may capture traced values. Without `pull`, the transpose pushes every basis vector through.
+    The results are shaped like the first `count` entries of `vector`. Neither rule may capture traced values.
     """
-    program = jax.make_jaxpr(push)(list(point), list(vector))
-    if program.effects or not _primitive_works():
+    if has_effects or not _primitive_works():
         return _through_matrix(push, list(point), list(vector))
+    of_point, of_vector = list(map(jax.typeof, point)), list(map(jax.typeof, vector))
+    results = [aval.update(weak_type=False) for aval in of_vector[:count]]
+    # Reverse mode never runs `push`, and so need not trace it.
+    program = Deferred(lambda: jax.make_jaxpr(push)(of_point, of_vector), of_point + of_vector, results)
     return _linear.bind(*point, *vector, program=program, pull=pull, count=len(point))
 
 
@@ -44,7 +47,10 @@ def lift_linear_map(lift: Callable[[Rule], Rule], point: Sequence, vector: Seque
 
 
 def _bind(push: Rule, pull: Rule | None, point: Sequence, vector: Sequence) -> list:
-    """The primitive's first `count` operands are the point, and the rest are the vector."""
+    """The primitive's first `count` operands are the point, and the rest are the vector.
+
+    Without `pull`, the transpose pushes every basis vector through.
+    """
     program = jax.make_jaxpr(push)(list(point), list(vector))
     return _linear.bind(*point, *vector, program=program, pull=pull, count=len(point))
 

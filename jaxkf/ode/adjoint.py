@@ -17,14 +17,14 @@ from jaxkf.numerics.linalg import diagonal, entry, product, stored
 from jaxkf.ode.runge_kutta import RungeKutta, Stages
 from jaxkf.ode.scheme import combine
 from jaxkf.ode.stepping import Step
-from jaxkf.ode.variational import Coefficients, Derivatives, at_start, unpack
+from jaxkf.ode.variational import Coefficients, Derivatives, at_start
 
 Evaluate = Callable[[list[Array], Array, Array], Stages]  # `variational.at_stage`, after the constants that it uses
 
 
 class Record(NamedTuple):
     slopes: Array  # (stages, n): of the mean
-    stage_values: Array  # see `Varied`
+    stage_values: Derivatives  # see `Varied`
 
 
 class _Cotangent(NamedTuple):
@@ -46,8 +46,7 @@ def pull_back(
     of_derivatives: Derivatives,
 ) -> tuple[Array, list[Array]]:
     """From the cotangents of the step's x, S and Q, those of the x before it and of the constants."""
-    count, shape = scheme.needed, of_derivatives.jacobian.shape
-    first_value = at_start(shape, record.stage_values.shape[1], x.dtype)
+    count, first_value = scheme.needed, at_start(of_derivatives)
 
     def reaching(weights: Array | np.ndarray, of_value: _Cotangent) -> _Cotangent:
         """What each stage's slope gets from a value that it entered with these weights; one row for each stage."""
@@ -57,10 +56,12 @@ def pull_back(
         of_slopes, of_x, of_constants = carry
         index, weights, node = row
         of_slope = jax.tree.map(lambda rows, like: stored(entry(rows, index)).reshape(like.shape), of_slopes, of_result)
-        packed = jnp.where(index == 0, first_value, entry(record.stage_values, jnp.maximum(index - 1, 0)))
+        before = jnp.maximum(index - 1, 0)
+        read = lambda first, rows: jnp.where(index == 0, first, entry(rows, before).reshape(first.shape))
+        value = stored(jax.tree.map(read, first_value, record.stage_values))
         point = stored(x + step.size * combine(weights, record.slopes[:count]))
         here = lambda constants, point: evaluate(constants, point, step.start + node * step.size)
-        of_value, more = _through_slope(*jax.vjp(here, constants, point), unpack(stored(packed), shape), of_slope)
+        of_value, more = _through_slope(*jax.vjp(here, constants, point), value, of_slope)
         of_slopes = jax.tree.map(jnp.add, of_slopes, reaching(weights, of_value))
         return (of_slopes, of_x + of_value.mean, list(map(jnp.add, of_constants, more))), None
 

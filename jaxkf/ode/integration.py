@@ -38,7 +38,8 @@ def _jvp(primals: tuple, tangents: tuple) -> tuple:
     mask = [not is_zero(tangent) for tangent in of_stepper]
     vector = [*map(as_array, of_value), *pick(of_stepper, mask)]
     given = lambda rule: lambda point, vector: rule(*jax.tree.unflatten(structure, point), mask, vector)
-    pushed = linear_map(given(_push), given(reverse.pull), point, vector)
+    has_effects = bool(jax.make_jaxpr(Stepping.run)(*primals).effects)
+    pushed = linear_map(given(_push), given(reverse.pull), point, vector, len(of_value), has_effects)
     return (value, position), (jax.tree.unflatten(jax.tree.structure(value), pushed), jnp.zeros_like(position))
 
 

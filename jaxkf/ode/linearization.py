@@ -22,7 +22,6 @@ from jaxkf.ode.variational import (
     at_stage,
     explicit_step,
     implicit_step,
-    unpack,
 )
 
 COVARIANCE_SLACK = 100  # derivatives and covariances are integrated to this many times the tolerance of the mean
@@ -90,8 +89,8 @@ class _Linearizing(Node):
         self, total: Linearization, step: Step, record: adjoint.Record, cotangent: Linearization, moving: Moving
     ) -> tuple[Linearization, list]:
         assert isinstance(self.scheme, RungeKutta)
-        of_step = unpack(record.stage_values[self.scheme.needed - 1], total.jacobian.shape)
-        earlier, of_derivatives = _composed_in_reverse(total, of_step.jacobian, cotangent)
+        of_step = record.stage_values.jacobian[self.scheme.needed - 1].reshape(total.jacobian.shape)
+        earlier, of_derivatives = _composed_in_reverse(total, of_step, cotangent)
 
         def evaluate(leaves: list, x: Array, s: Array) -> Stages:
             moved = moving.stepper_with(leaves)
@@ -137,16 +136,16 @@ class _Linearizing(Node):
         # A fast mode that is at rest and certain shows no error, but its derivative would blow up.
         ratio = _worse(of_mean, (fastest_rate(jacobian) / STABLE) ** scheme.order)
 
-        def complete() -> tuple[Linearization, Array, Array | None]:
+        def complete() -> tuple[Linearization, Array, Derivatives | None]:
             varied = explicit_step(scheme, stages, x, step)
             overall = _worse(ratio, self._excess_of_derivatives(varied, before, scale))
             return _composed(total, varied), overall, varied.stage_values
 
         # A step that the mean rejects skips the matrices, unless it is so short that it may be accepted anyway.
         is_hopeless = ~(ratio <= 1) & (step.size > 64 * jnp.finfo(x.dtype).eps)
-        packed = total.jacobian.size + (0 if total.noise is None else total.noise.size)
-        skip = lambda: (total, ratio, jnp.zeros((len(scheme.sums(len(stages.slopes))), packed), x.dtype))
-        after, overall, stage_values = lax.cond(is_hopeless, skip, complete)
+        rows = len(scheme.sums(len(stages.slopes)))
+        blank = jax.tree.map(lambda x: jnp.zeros((rows, x.size), x.dtype), Derivatives(total.jacobian, total.noise))
+        after, overall, stage_values = lax.cond(is_hopeless, lambda: (total, ratio, blank), complete)
         looks_stiff = scheme.looks_stiff(stages.slopes, scale)
         # Where the mean stands still, only the Jacobian shows that a fast decay sets the step.
         looks_stiff = looks_stiff | ((of_mean < _STANDING_STILL) & (diagonal(jacobian).sum() < _FAST_DECAY))

@@ -14,7 +14,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import PyTree
 
-from jaxkf.numerics.slots import Slots
+from jaxkf.numerics.linalg import entry
+from jaxkf.numerics.row_update import with_row
 from jaxkf.ode.stepping import Cursor, Moving, Reversible, Step, Stepper, Stepping, Value
 
 _TAPED_NUMBERS = 1024  # a block has as many steps as fill the tape with about this many numbers, within limits
@@ -40,7 +41,7 @@ class _Adjoint(NamedTuple):
 
 class _Visit(NamedTuple):
     cursor: Cursor  # at the start of a block
-    saved: Slots  # such cursors
+    saved: Cursor  # such cursors, stacked
     at: _Adjoint
 
 
@@ -59,28 +60,28 @@ def pull(stepping: Stepping, value: Value, start: Array, mask: list[bool], cotan
     def visit_block(visit: _Visit) -> _Visit:
         """Step through a block. If no later one is left, undo it and return to the nearest saved one before it."""
         cursor, at = visit.cursor, visit.at
-        saved = visit.saved.put(slot(cursor.steps), cursor)
+        saved = _put(visit.saved, slot(cursor.steps), cursor)
         is_short = lambda cursor: (cursor.steps < visit.at.steps) & stepping.goes_on(cursor)
 
-        def tape_step(carry: tuple[Cursor, Slots]) -> tuple[Cursor, Slots]:
+        def tape_step(carry: tuple[Cursor, _Taped]) -> tuple[Cursor, _Taped]:
             before, tape = carry
             after, taped = _take(stepping, before)
-            return after, tape.put(before.steps - cursor.steps, taped)
+            return after, _put(tape, before.steps - cursor.steps, taped)
 
         is_in_block = lambda carry: is_short(carry[0]) & (carry[0].steps < cursor.steps + block)
-        reached, tape = lax.while_loop(is_in_block, tape_step, (cursor, Slots.empty(taped, block)))
+        reached, tape = lax.while_loop(is_in_block, tape_step, (cursor, _slots(taped, block)))
         is_last = ~is_short(reached)
         at = at._replace(steps=jnp.where(is_last, reached.steps, at.steps))
-        undo_step = lambda at: _undo(stepping.stepper, moving, tape.get(at.steps - 1 - cursor.steps), at)
+        undo_step = lambda at: _undo(stepping.stepper, moving, _get(tape, at.steps - 1 - cursor.steps), at)
         at = lax.while_loop(lambda at: is_last & (at.steps > cursor.steps), undo_step, at)
-        nearest = saved.get(slot(at.steps & (at.steps - 1)))  # with the lowest set bit cleared
+        nearest = _get(saved, slot(at.steps & (at.steps - 1)))  # with the lowest set bit cleared
         return _Visit(jax.tree.map(partial(jnp.where, is_last), nearest, reached), saved, at)
 
     steps = jnp.where(stepping.goes_on(first), jnp.int32(_UNKNOWN), 0)
     of_result = jax.tree.unflatten(jax.tree.structure(value), cotangents)
     at_end = _Adjoint(steps, of_result, list(map(jnp.zeros_like, moving.leaves)))
     is_unfinished = lambda visit: visit.at.steps > visit.cursor.steps
-    at_start = lax.while_loop(is_unfinished, visit_block, _Visit(first, Slots.empty(first, levels), at_end)).at
+    at_start = lax.while_loop(is_unfinished, visit_block, _Visit(first, _slots(first, levels), at_end)).at
     return [*jax.tree.leaves(at_start.of_value), *at_start.of_leaves]
 
 
@@ -97,3 +98,15 @@ def _undo(stepper: Stepper, moving: Moving, taped: _Taped, at: _Adjoint) -> _Adj
     else:
         of_value, of_leaves = cast(Reversible, stepper).undo(taped.value, step, taped.record, at.of_value, moving)
     return _Adjoint(step.index, of_value, list(map(jnp.add, at.of_leaves, of_leaves)))
+
+
+def _slots(like: PyTree, count: int) -> PyTree:
+    return jax.tree.map(lambda x: jnp.zeros((count, *x.shape), x.dtype), like)
+
+
+def _put(slots: PyTree, index: Array, value: PyTree) -> PyTree:
+    return jax.tree.map(lambda rows, row: with_row(rows, row, index), slots, value)
+
+
+def _get(slots: PyTree, index: Array) -> PyTree:
+    return jax.tree.map(lambda rows: entry(rows, index), slots)

@@ -89,7 +89,9 @@ class RungeKutta:
             here = evaluate(stored(x + step.size * combine(row[1:], found.slopes)), step.start + row[0] * step.size)
             return jax.tree.map(lambda rows, row: with_row(rows, row, index), found, here)
 
-        blank = jax.tree.map(lambda value: jnp.broadcast_to(value, (len(table), *value.shape)), first)
+        # Zeros and one row are written faster than a broadcast.
+        only_first = lambda row: with_row(jnp.zeros((len(table), *row.shape), row.dtype), row, jnp.int32(0))
+        blank = jax.tree.map(only_first, first)
         first_missing = (is_known & self.reuses_last).astype(jnp.int32)
         return lax.fori_loop(first_missing, jnp.int32(len(table)), stage, blank)
 

@@ -4,8 +4,8 @@ With A = df/dx, each step solves dS = A S + df/dtheta from S = (I, 0), and dQ = 
 afresh keeps the noise of earlier steps positive semidefinite.
 """
 
-import math
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -44,7 +44,7 @@ class Varied(NamedTuple):
     outcome: Outcome
     derivatives: Derivatives
     errors: Derivatives | None
-    stage_values: Array | None = None  # of an explicit step: S and Q packed, in the rows of `RungeKutta.sums`
+    stage_values: Derivatives | None = None  # of an explicit step: flattened, in the rows of `RungeKutta.sums`
 
 
 def at_stage(field: Field, theta: Array) -> Callable[[Array, Array], Stages]:
@@ -64,48 +64,48 @@ def at_stage(field: Field, theta: Array) -> Callable[[Array, Array], Stages]:
     return evaluate
 
 
-def at_start(shape: tuple[int, ...], size: int, dtype: np.dtype) -> np.ndarray:
-    """S = (I, 0) of this shape, then Q = 0 if the `size` has room for it, as one row."""
-    return np.pad(np.eye(*shape, dtype=dtype).ravel(), (0, size - math.prod(shape)))
-
-
-def unpack(row: Array, shape: tuple[int, ...]) -> Derivatives:
-    """S of this shape, then Q if there is noise, from their entries in one row."""
-    n, cut = shape[0], math.prod(shape)
-    return Derivatives(row[:cut].reshape(shape), row[cut:].reshape(n, n) if len(row) > cut else None)
+def at_start(like: Derivatives) -> Derivatives:
+    """S = (I, 0) and Q = 0."""
+    zeros = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), like)
+    return zeros._replace(jacobian=np.eye(*like.jacobian.shape, dtype=like.jacobian.dtype))
 
 
 def explicit_step(scheme: RungeKutta, stages: Stages, x: Array, step: Step) -> Varied:
     """Take a step from evaluated stages. Only the mean needs the drift, so S and Q take plain matrix products."""
-    jacobians, noises = stages.extras
-    n, count, shape = len(x), len(stages.slopes), jacobians.shape[1:]
+    n, count = len(x), len(stages.slopes)
     outcome = scheme.outcome(x, step, stages.slopes)
     table = scheme.sums(count).astype(x.dtype)
+    jacobian, noise = jax.tree.map(lambda values: values[0], stages.extras)
+    first = stored(Derivatives(jacobian, None if noise is None else dense(noise)))
 
-    def packed(of_s: Array, of_q: Array | None) -> Array:
-        return stored(of_s.ravel() if of_q is None else jnp.concatenate([of_s.ravel(), of_q.ravel()]))
+    def row_of(sums: Derivatives, index: Array | int) -> Derivatives:
+        return jax.tree.map(lambda rows, like: entry(rows, index).reshape(like.shape), sums, first)
 
-    # Each stage adds its slope to the sums of all later stages, of the result and of the error. Long rows vectorise.
-    def stage(sums: Array, row: tuple) -> tuple[Array, None]:
-        index, weights, jacobian, noise = row
-        sensitivity, added = unpack(stored(entry(sums, index)), shape)
-        jacobian = stored(jacobian)
-        slope = stored(product(jacobian[:, :n], sensitivity))
-        if shape[1] > n:
-            slope += jnp.where(np.arange(shape[1])[None] < n, 0, jacobian)
+    # Each stage adds its slope to the sums of all later stages, of the result and of the error. Flat rows vectorise.
+    # S and Q stay apart, since XLA joins arrays entry by entry, which would cost more than the sums.
+    def added_to(sums: Derivatives, weights: Array | np.ndarray, slope: Derivatives) -> Derivatives:
+        scaled = stored(step.size * weights)
+        return jax.tree.map(lambda rows, part: rows + outer(scaled, part.ravel()), sums, slope)
+
+    def stage(sums: Derivatives, row: tuple) -> tuple[Derivatives, None]:
+        index, weights = row
+        sensitivity, added = row_of(sums, index - 1)
+        jacobian, noise = jax.tree.map(lambda values: entry(values, index), stages.extras)
+        slope = product(jacobian[:, :n], sensitivity)
+        if jacobian.shape[1] > n:
+            slope += jnp.where(np.arange(jacobian.shape[1])[None] < n, 0, jacobian)
         if added is not None:
             moved = stored(product(jacobian[:, :n], added))
-            added = stored(moved + moved.T + dense(noise))
-        return sums + outer(stored(step.size * weights), packed(slope, added)), None
+            added = moved + moved.T + dense(noise)
+        return added_to(sums, weights, stored(Derivatives(slope, added))), None
 
-    first = packed(jacobians[0], None if noises is None else dense(noises[0]))
-    start = np.outer(np.arange(len(table)) < scheme.needed, at_start(shape, len(first), x.dtype))
-    sums = outer(step.size * table[:, 0], first) + start
+    is_value = np.arange(len(table)) < scheme.needed  # and not the error
+    sums = jax.tree.map(partial(np.outer, is_value), at_start(first))
+    sums = added_to(sums, table[:, 0], first)
     if count > 1:
-        later = jax.tree.map(lambda values: values[1:], (jacobians, noises))
-        sums, _ = lax.scan(stage, sums, (np.arange(count - 1, dtype=np.int32), table.T[1:], *later))
-    errors = None if outcome.error is None else unpack(sums[-1], shape)
-    return Varied(outcome, unpack(sums[scheme.needed - 1], shape), errors, sums)
+        sums, _ = lax.scan(stage, sums, (np.arange(1, count, dtype=np.int32), table.T[1:]))
+    errors = None if outcome.error is None else row_of(sums, len(table) - 1)
+    return Varied(outcome, row_of(sums, scheme.needed - 1), errors, sums)
 
 
 def implicit_step(scheme: Scheme, field: Field, theta: Array, x: Array, step: Step, allowed: Array) -> Varied:

@@ -1,6 +1,8 @@
 """The one walk over a jaxpr. What flows along its edges may be arrays, or facts about them."""
 
+import dataclasses
 from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from jax import Array
@@ -26,6 +28,23 @@ ELEMENTWISE = frozenset(
 CALLS = ("jit", "checkpoint", "remat2")  # they run the program in their parameter `jaxpr` once
 
 
+@dataclasses.dataclass(frozen=True, eq=False)
+class Deferred:
+    """A program of which only the types are known. `evaluate`, `inner_programs` and `rewritten` have it traced."""
+
+    trace: Callable[[], Program]
+    in_avals: list
+    out_avals: list
+
+    @cached_property
+    def program(self) -> Program:
+        return self.trace()
+
+
+def _traced(value: PyTree) -> PyTree:
+    return value.program if isinstance(value, Deferred) else value
+
+
 def interpret(
     program: Program,
     inputs: Sequence[Value],
@@ -48,6 +67,7 @@ def interpret(
 
 def evaluate(program: Program, args: Sequence, consts: Sequence | None = None) -> list[Array]:
     """Run a program, with other constants if they are given."""
+    program = _traced(program)
     consts = program.consts if consts is None else consts
     if internals.eval_jaxpr is None:
         return interpret(program, args, apply_equation, consts=consts)
@@ -63,7 +83,7 @@ def apply_equation(equation: Equation, operands: Sequence, **changes: object) ->
 
 def inner_programs(equation: Equation) -> list[Program]:
     """The bodies and branches among an equation's parameters."""
-    groups = (value if isinstance(value, tuple) else (value,) for value in equation.params.values())
+    groups = (value if isinstance(value, tuple) else (_traced(value),) for value in equation.params.values())
     return [value for group in groups for value in group if hasattr(value, "eqns")]
 
 
@@ -83,6 +103,7 @@ def rewritten(program: Program, change: Callable[[Equation], Equation]) -> Progr
     def inside(value: PyTree) -> PyTree:
         if type(value) is tuple:  # the branches of a cond
             return tuple(map(inside, value))
+        value = _traced(value)
         return rewritten(value, change) if hasattr(value, "eqns") else value
 
     with_inner = lambda equation: equation.replace(params={name: inside(x) for name, x in equation.params.items()})
