@@ -99,7 +99,8 @@ def _derivative(noisy: bool, primals: tuple, tangents: tuple) -> tuple[Updated, 
     (cov, linear, seen), (d_cov, d_linear, _) = primals, tangents
     updated, history = _sweep(noisy, cov, linear, seen, with_history=not is_zero(d_linear.jacobian))
     kept = updated.innovations, updated.variances, updated.gains
-    if len(seen) <= len(cov):  # then they take about as much memory as the covariance
+    # A history takes the whole update again anyway, and many channels would take more memory than the covariance.
+    if history is None and len(seen) <= len(cov):
         kept = jax.tree.map(partial(checkpoint_name, name=WORTH_KEEPING), kept)
     innovations, variances, gains = kept
     d_differences, d_noise = as_array(d_linear.mean), as_array(d_linear.noise)

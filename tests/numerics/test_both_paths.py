@@ -62,7 +62,7 @@ def marks(solver, method, transformation):
 CASES = [
     pytest.param(*case, marks=marks(*case))
     for case in itertools.product(SOLVERS, METHODS, ["jacfwd", "jvp", "grad", "vmap"])
-    if case[1] == "EKF" or case[0] in ("map", "euler")
+    if case[1] == "EKF" or case[0] in ("map", "euler") or case[:2] == ("adaptive", "UKF")
 ]
 
 

@@ -1,5 +1,6 @@
 """The hand-written pieces against the library routines that they stand in for."""
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,6 +10,7 @@ from numpy.testing import assert_allclose
 from jaxkf.numerics import linalg
 from jaxkf.numerics.fusion import fused
 from jaxkf.numerics.jaxpr.structure import is_affine
+from jaxkf.numerics.row_update import with_row
 from tests.oracle import random_covariance
 
 
@@ -51,6 +53,23 @@ def test_products_and_indexed_updates_inside_a_kernel():
     assert "xla_cpu_small_call" in kernel.lower(*args).as_text()
     for found, expected in zip(kernel(*args), jax.jit(operations)(*args), strict=True):
         assert_allclose(found, expected, rtol=1e-13, strict=True)
+
+
+def test_a_row_update_in_batches_and_derivatives():
+    rng = np.random.default_rng(0)
+
+    def results(update):
+        found = []
+        for axes in [(0, 0, 0), (1, None, None), (2, 0, None), (None, 1, None), (None, None, 0), (2, 1, 0)]:
+            args = [batched(x, axis) for x, axis in zip((rows, row, index), axes, strict=True)]
+            of_batch = lambda rows, row: jax.vmap(update, axes)(rows, row, args[2])  # noqa: B023
+            found += [of_batch(*args[:2]), jax.jacfwd(of_batch, (0, 1))(*args[:2]), jax.jacrev(of_batch, 1)(*args[:2])]
+        return found
+
+    rows, row, index = rng.normal(size=(5, 4, 3)), rng.normal(size=(5, 3)), np.array([3, 0, 2, 2, 1], np.int32)
+    batched = lambda x, axis: jnp.asarray(x[0] if axis is None else np.moveaxis(x, 0, axis))
+    expected = jax.jit(lambda: results(lambda rows, row, index: rows.at[index].set(row)))()
+    chex.assert_trees_all_equal(jax.jit(lambda: results(with_row))(), expected)
 
 
 @pytest.mark.parametrize(
