@@ -45,7 +45,8 @@ def test_products_and_indexed_updates_inside_a_kernel():
         products = jnp.einsum("ijk,kli->jil", a, b), jnp.einsum("ijk,kji", a, b), jnp.einsum("i,j", a[0, 0], b[0, 0])
         updates = a.at[:, index].add(a), a.at[1, index[1:], 1:3].set(b[0, :2]), a.at[index, 1].add(1.5, mode="clip")
         each = jax.vmap(lambda row, i: row.at[i].set(7.0))(a[0], index)
-        return *products, *updates, each, (a > 0).at[0, index[0]].set(True), index @ index
+        whole = a.at[:, index].set(2 * a), b.at[index, :, index[0]].add(b[1:, :, 0]), a.at[:, :, index].set(a[..., 1:])
+        return *products, *updates, *whole, each, (a > 0).at[0, index[0]].set(True), index @ index
 
     rng = np.random.default_rng(0)
     args = rng.normal(size=(2, 3, 4)), rng.normal(size=(4, 3, 2)), np.array([-1, 2, 5])

@@ -7,7 +7,7 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-from jaxkf.numerics.fusion.elementwise import MOST_TERMS
+from jaxkf.numerics.fusion.elementwise import MOST_TERMS, WholeAxes
 from jaxkf.numerics.jaxpr.interpreter import ELEMENTWISE, Equation, Program, equations, overwrites
 
 # From this many elements XLA hands a reduction to a library, which a small call cannot reach.
@@ -122,7 +122,11 @@ def _library_size(equation: Equation) -> int:
         if len(summed) == 1 and all(len(shape) == 2 and max(shape) <= MOST_TERMS for shape in shapes):
             size = min(size, LIBRARY_SIZE - 1)  # written out, it has no reduction
     elif name in ("scatter", "scatter-add"):
-        size = math.prod(shapes[0]) * math.prod(shapes[2])
+        operand, _, updates = shapes[:3]
+        whole = WholeAxes.of(operand, updates, equation.params["dimension_numbers"])
+        size = math.prod(operand) * math.prod(updates) // whole.size
+        if whole.is_written_out(updates) and max(math.prod(operand), size // whole.size) <= MOST_TERMS**2:
+            size = min(size, LIBRARY_SIZE - 1)
     elif name in _REDUCTIONS:
         size = math.prod(shapes[0])
     return max(size, 1)
