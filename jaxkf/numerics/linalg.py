@@ -62,6 +62,14 @@ def outer(a: Array, b: Array) -> Array:
     return a[:, None] * b[None]
 
 
+def flattened(a: Array) -> Array:
+    """The entries as a vector that is read many times.
+
+    If the rows' length is a power of two, LLVM no longer sees that they follow each other, and gathers at every read.
+    """
+    return stored(a.ravel()) if a.ndim > 1 and a.shape[-1] > 2 and a.shape[-1].bit_count() == 1 else a.ravel()
+
+
 def symmetrize(a: Array) -> Array:
     """Remove the asymmetry that rounding leaves, which unstable dynamics would amplify."""
     return (a + a.T) / 2

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxkf.numerics.linalg import diagonal, entry, product, stored
+from jaxkf.numerics.linalg import diagonal, entry, flattened, outer, product, stored
 from jaxkf.ode.runge_kutta import RungeKutta, Stages
 from jaxkf.ode.scheme import combine
 from jaxkf.ode.stepping import Step
@@ -50,7 +50,7 @@ def pull_back(
 
     def reaching(weights: Array | np.ndarray, of_value: _Cotangent) -> _Cotangent:
         """What each stage's slope gets from a value that it entered with these weights; one row for each stage."""
-        return jax.tree.map(lambda part: (step.size * weights)[:, None] * part.reshape(1, -1), of_value)
+        return jax.tree.map(lambda part: outer(step.size * weights, flattened(part)), of_value)
 
     def stage(carry: tuple, row: tuple) -> tuple[tuple, None]:
         of_slopes, of_x, of_constants = carry

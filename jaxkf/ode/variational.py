@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxkf.numerics.linalg import dense, entry, outer, product, stored
+from jaxkf.numerics.linalg import dense, entry, flattened, outer, product, stored
 from jaxkf.numerics.tracing import is_eager
 from jaxkf.ode import exact
 from jaxkf.ode.runge_kutta import RungeKutta, Stages
@@ -85,7 +85,7 @@ def explicit_step(scheme: RungeKutta, stages: Stages, x: Array, step: Step) -> V
     # S and Q stay apart, since XLA joins arrays entry by entry, which would cost more than the sums.
     def added_to(sums: Derivatives, weights: Array | np.ndarray, slope: Derivatives) -> Derivatives:
         scaled = stored(step.size * weights)
-        return jax.tree.map(lambda rows, part: rows + outer(scaled, part.ravel()), sums, slope)
+        return jax.tree.map(lambda rows, part: rows + outer(scaled, flattened(part)), sums, slope)
 
     def stage(sums: Derivatives, row: tuple) -> tuple[Derivatives, None]:
         index, weights = row
