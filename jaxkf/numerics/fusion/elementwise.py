@@ -24,22 +24,22 @@ def dot_general(
     dtype = preferred_element_type or left.dtype
     operands = (left, right)
     free = [[i for i in range(x.ndim) if i not in (*contracting[k], *batch[k])] for k, x in enumerate(operands)]
-    left, right = (x.astype(dtype).transpose(*batch[k], *free[k], *contracting[k]) for k, x in enumerate(operands))
-    start = len(batch[0])
-    middle = start + len(free[0])
-    end = middle + len(free[1])
-    left, right = lax.expand_dims(left, range(middle, end)), lax.expand_dims(right, range(start, middle))
-    if left.ndim == end + 1 and free[1] and 0 < left.shape[end] <= MOST_TERMS:
-        return reduce(operator.add, _terms(left, right))[..., 0]
-    product = left * right
-    return product.sum(range(end, product.ndim), dtype=dtype)
+    # In this order of axes, a plain product transposes nothing and reads the right operand along its rows.
+    left = left.astype(dtype).transpose(*batch[0], *free[0], *contracting[0])
+    right = right.astype(dtype).transpose(*batch[1], *contracting[1], *free[1])
+    summed = range(len(batch[0]) + len(free[0]), left.ndim)
+    left = lax.expand_dims(left, range(summed.stop, summed.stop + len(free[1])))
+    right = lax.expand_dims(right, range(len(batch[0]), summed.start))
+    if len(summed) == 1 and free[1] and 0 < left.shape[summed.start] <= MOST_TERMS:
+        return reduce(operator.add, _terms(left, right, summed.start)).squeeze(summed.start)
+    return (left * right).sum(summed, dtype=dtype)
 
 
-def _terms(left: jax.Array, right: jax.Array) -> Iterator[jax.Array]:
-    """The products along the last axis. Cutting them from a few larger ones leaves fewer operations to compile."""
-    for start in range(0, left.shape[-1], _MOST_SHARED):
-        group = left[..., start : start + _MOST_SHARED] * right[..., start : start + _MOST_SHARED]
-        yield from jnp.split(group, group.shape[-1], -1)
+def _terms(left: jax.Array, right: jax.Array, axis: int) -> Iterator[jax.Array]:
+    """The products along the axis. Cutting them from a few larger ones leaves fewer operations to compile."""
+    cuts = list(range(_MOST_SHARED, left.shape[axis], _MOST_SHARED))
+    for group in map(operator.mul, jnp.split(left, cuts, axis), jnp.split(right, cuts, axis)):
+        yield from jnp.split(group, group.shape[axis], axis)
 
 
 class WholeAxes(NamedTuple):
