@@ -137,13 +137,14 @@ def ode_filter():
 
 
 def ode_compiling():
-    seconds = lambda *args: min(measure.in_fresh_process("benchmarks.odes", *args) for _ in range(2))
+    """The best of three fresh processes each. They take turns, so that a busy moment does not fall on one alone."""
     for problem in ["ring", *["boehm"] * ("JAXKF_DATA" in os.environ)]:
         libraries = ("jaxkf", "diffrax") if problem == "ring" else ("jaxkf",)
+        turns = {(name, what): [] for name in libraries for what in ("value", "gradient")}
+        for case in 3 * list(turns):
+            turns[case].append(measure.in_fresh_process("benchmarks.odes", problem, *case))
         value, gradient = (
-            Line(
-                f"compiling the {what}, {problem}", "s", {name: seconds(problem, name, what) for name in libraries}, {}
-            )
+            Line(f"compiling the {what}, {problem}", "s", {name: min(turns[name, what]) for name in libraries}, {})
             for what in ("value", "gradient")
         )
         yield value
