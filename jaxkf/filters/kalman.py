@@ -13,6 +13,7 @@ from jaxkf.filters.method import Working
 from jaxkf.model.bound import Linear
 from jaxkf.numerics import linalg
 from jaxkf.numerics.fusion import fused
+from jaxkf.numerics.jaxpr.interpreter import with_shortcut
 from jaxkf.numerics.linalg import Factor, matmul, matvec
 from jaxkf.numerics.tracing import is_zero
 
@@ -65,7 +66,7 @@ def propagate(cov: Array | Factor, linear: Linear) -> Array | Factor:
 @jax.custom_jvp
 def _moved(cov: Array, jacobian: Array) -> Array:
     """F P F'."""
-    return matmul(linalg.stored(matmul(cov, jacobian.T).T), jacobian.T)
+    return with_shortcut(matmul(linalg.stored(matmul(cov, jacobian.T).T), jacobian.T))
 
 
 @partial(_moved.defjvp, symbolic_zeros=True)

@@ -12,8 +12,9 @@ from jax.ad_checkpoint import checkpoint_name
 from jaxkf.model.bound import Linear
 from jaxkf.numerics import linalg
 from jaxkf.numerics.checkpoint import WORTH_KEEPING
+from jaxkf.numerics.jaxpr.interpreter import with_shortcut
 from jaxkf.numerics.linalg import entry, matvec, outer, stored
-from jaxkf.numerics.tracing import Closure, as_array, is_zero
+from jaxkf.numerics.tracing import Closure, as_array, is_eager, is_zero
 
 
 class Updated(NamedTuple):
@@ -37,13 +38,16 @@ def update(cov: Array, linear: Linear, seen: Array, noisy: bool) -> Updated:
     `linear.mean` holds the residuals, and `noisy` promises that no channel is exact. What an exact channel leaves of a
     variance is rounding error. It is set to zero, or a later row would divide by it.
     """
+    if is_eager():  # where `push` keeps what it captures, which a custom rule cannot differentiate
+        return _sweep(noisy, cov, linear, seen)[0]
     push = None if linear.push is None else Closure.of(linear.push, linalg.diagonal(cov))
     return _update(noisy, cov, linear._replace(push=push), seen)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _update(noisy: bool, cov: Array, linear: Linear, seen: Array) -> Updated:
-    return _sweep(noisy, cov, linear, seen)[0]
+    updated, _ = _sweep(noisy, cov, linear, seen)
+    return updated._replace(cov=with_shortcut(updated.cov))
 
 
 def _sweep(
@@ -87,7 +91,7 @@ def _sweep(
 
 @partial(_update.defjvp, symbolic_zeros=True)
 def _derivative(noisy: bool, primals: tuple, tangents: tuple) -> tuple[Updated, Updated]:
-    """Written out, it needs only the results, where JAX's own would repeat the update to get its intermediates.
+    """Unless H moves, this needs only the update's results, where JAX's own would repeat it for its intermediates.
 
     For a channel h with noise r, variance s and gain k, let A = I - k h' and w = P dh, with P as after the channel:
 
@@ -99,7 +103,7 @@ def _derivative(noisy: bool, primals: tuple, tangents: tuple) -> tuple[Updated, 
     (cov, linear, seen), (d_cov, d_linear, _) = primals, tangents
     updated, history = _sweep(noisy, cov, linear, seen, with_history=not is_zero(d_linear.jacobian))
     kept = updated.innovations, updated.variances, updated.gains
-    # A history takes the whole update again anyway, and many channels would take more memory than the covariance.
+    # A gradient keeps these for each row, unless it must repeat the update anyway or they outgrow the covariance.
     if history is None and len(seen) <= len(cov):
         kept = jax.tree.map(partial(checkpoint_name, name=WORTH_KEEPING), kept)
     innovations, variances, gains = kept

@@ -19,17 +19,18 @@ from jaxkf.numerics.masks import merge, pick
 Rule = Callable[[list, list], list]
 
 
-def linear_map(push: Rule, pull: Rule, point: Sequence, vector: Sequence, count: int, has_effects: bool) -> list:
+def linear_map(push: Rule, pull: Rule, point: Sequence, vector: Sequence, count: int, is_pure: bool) -> list:
     """Return `push(point, vector)`, linear in `vector`, whose transpose is `pull(point, cotangents)`.
 
     The results are shaped like the first `count` entries of `vector`. Neither rule may capture traced values.
+    `is_pure` promises that `push` has no effect, such as a print; otherwise it is traced now, to find out.
     """
-    if has_effects or not _primitive_works():
-        return _through_matrix(push, list(point), list(vector))
     of_point, of_vector = list(map(jax.typeof, point)), list(map(jax.typeof, vector))
     results = [aval.update(weak_type=False) for aval in of_vector[:count]]
     # Reverse mode never runs `push`, and so need not trace it.
     program = Deferred(lambda: jax.make_jaxpr(push)(of_point, of_vector), of_point + of_vector, results)
+    if not _primitive_works() or (not is_pure and program.program.effects):
+        return _through_matrix(push, list(point), list(vector))
     return _linear.bind(*point, *vector, program=program, pull=pull, count=len(point))
 
 

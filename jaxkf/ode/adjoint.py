@@ -17,22 +17,21 @@ from jaxkf.numerics.linalg import diagonal, entry, flattened, outer, product, st
 from jaxkf.ode.runge_kutta import RungeKutta, Stages
 from jaxkf.ode.scheme import combine
 from jaxkf.ode.stepping import Step
-from jaxkf.ode.variational import Coefficients, Derivatives, at_start
+from jaxkf.ode.variational import Coefficients, Derivatives, at_start, joined
 
 Evaluate = Callable[[list[Array], Array, Array], Stages]  # `variational.at_stage`, after the constants that it uses
 
 
 class Record(NamedTuple):
     slopes: Array  # (stages, n): of the mean
-    stage_values: Derivatives  # see `Varied`
+    stage_values: Array  # see `Varied`
 
 
 class _Cotangent(NamedTuple):
-    """Of x, S and Q, or of their slopes. The matrices are transposed, so that no product has to transpose them."""
+    """Of x, S and Q, or of their slopes."""
 
     mean: Array  # (n,)
-    sensitivity: Array  # (n + p, n)
-    added: Array | None  # (n, n)
+    matrices: Array  # of `joined`, and transposed, so that no product has to transpose it
 
 
 def pull_back(
@@ -46,7 +45,7 @@ def pull_back(
     of_derivatives: Derivatives,
 ) -> tuple[Array, list[Array]]:
     """From the cotangents of the step's x, S and Q, those of the x before it and of the constants."""
-    count, first_value = scheme.needed, at_start(of_derivatives)
+    count, first_value = scheme.needed, at_start(len(x), record.stage_values.shape[1], x.dtype)
 
     def reaching(weights: Array | np.ndarray, of_value: _Cotangent) -> _Cotangent:
         """What each stage's slope gets from a value that it entered with these weights; one row for each stage."""
@@ -56,17 +55,14 @@ def pull_back(
         of_slopes, of_x, of_constants = carry
         index, weights, node = row
         of_slope = jax.tree.map(lambda rows, like: stored(entry(rows, index)).reshape(like.shape), of_slopes, of_result)
-        before = jnp.maximum(index - 1, 0)
-        read = lambda first, rows: jnp.where(index == 0, first, entry(rows, before).reshape(first.shape))
-        value = stored(jax.tree.map(read, first_value, record.stage_values))
+        value = jnp.where(index == 0, first_value, entry(record.stage_values, jnp.maximum(index - 1, 0)))
         point = stored(x + step.size * combine(weights, record.slopes[:count]))
         here = lambda constants, point: evaluate(constants, point, step.start + node * step.size)
-        of_value, more = _through_slope(*jax.vjp(here, constants, point), value, of_slope)
+        of_value, more = _through_slope(*jax.vjp(here, constants, point), stored(value).reshape(len(x), -1), of_slope)
         of_slopes = jax.tree.map(jnp.add, of_slopes, reaching(weights, of_value))
         return (of_slopes, of_x + of_value.mean, list(map(jnp.add, of_constants, more))), None
 
-    of_added = None if of_derivatives.added is None else of_derivatives.added.T
-    of_result = _Cotangent(of_after, stored(of_derivatives.jacobian.T), of_added)
+    of_result = _Cotangent(of_after, stored(joined(*of_derivatives).T))
     last = reaching(scheme.weights[:count].astype(x.dtype), of_result), of_after, list(map(jnp.zeros_like, constants))
     matrix = scheme.matrix[:count, :count]
     rows = np.arange(count, dtype=np.int32), matrix.astype(x.dtype), matrix.sum(1).astype(x.dtype)
@@ -74,17 +70,17 @@ def pull_back(
     return of_x, of_constants
 
 
-def _through_slope(stage: Stages, pull: Callable, value: Derivatives, of_slope: _Cotangent) -> tuple[_Cotangent, list]:
+def _through_slope(stage: Stages, pull: Callable, value: Array, of_slope: _Cotangent) -> tuple[_Cotangent, list]:
     """Pull back through dx = f, dS = A S + (0, df/dtheta) and dQ = A Q + Q A' + noise. `pull` does so for the stage."""
-    n = len(stage.slopes)
-    jacobian, noise = stored(stage.extras.jacobian[:, :n]), stage.extras.noise
-    of_square = product(value.jacobian, of_slope.sensitivity)  # of A, transposed
-    of_noise = of_added = None
-    if value.added is not None and of_slope.added is not None:
-        of_noise = of_slope.added.T if noise.ndim == 2 else diagonal(of_slope.added)
-        of_moved = stored(of_slope.added + of_slope.added.T)  # of A Q
-        of_square += product(value.added, of_moved)
-        of_added = stored(product(of_moved, jacobian))
-    of_jacobian = stored(jnp.vstack([of_square, of_slope.sensitivity[n:]])).T
+    (n, columns), noise = stage.extras.jacobian.shape, stage.extras.noise
+    of_moved, of_noise = of_slope.matrices, None  # the first is of A (S, Q)
+    of_square = product(value[:, :columns], of_moved[:columns])  # of A; one longer product would leave the kernel
+    if noise is not None:
+        of_sensitivity, of_added = jnp.split(of_slope.matrices, [columns])
+        of_moved = stored(jnp.vstack([of_sensitivity, of_added + of_added.T]))
+        of_square += product(value[:, columns:], of_moved[columns:])
+        of_noise = of_added.T if noise.ndim == 2 else diagonal(of_added)
+    of_jacobian = stored(jnp.vstack([of_square, of_slope.matrices[n:columns]])).T
     of_constants, of_point = pull(Stages(of_slope.mean, Coefficients(of_jacobian, of_noise)))
-    return _Cotangent(stored(of_point), stored(product(of_slope.sensitivity, jacobian)), of_added), of_constants
+    of_matrices = product(of_moved, stored(stage.extras.jacobian[:, :n]))
+    return stored(_Cotangent(of_point, of_matrices)), of_constants

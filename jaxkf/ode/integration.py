@@ -11,6 +11,7 @@ from jax import Array, lax
 from jax.ad_checkpoint import checkpoint_name
 
 from jaxkf.numerics.checkpoint import WORTH_KEEPING
+from jaxkf.numerics.jaxpr.interpreter import equations
 from jaxkf.numerics.linear_map import linear_map
 from jaxkf.numerics.masks import pick
 from jaxkf.numerics.tracing import as_array, is_eager, is_zero
@@ -32,15 +33,22 @@ def _jvp(primals: tuple, tangents: tuple) -> tuple:
     stepping, first, start = primals
     value, position = jax.tree.map(partial(checkpoint_name, name=WORTH_KEEPING), _differentiable(*primals))
     # The derivative steps again. It may round differently and find stiffness a step later, so it is told where to stop.
-    again = stepping.limits._replace(attempts=2 * stepping.limits.attempts, patience=None, stop=position)
+    limits = stepping.limits
+    again = limits._replace(attempts=2 * limits.attempts, most_attempts=2 * limits.most_attempts)
+    again = again._replace(patience=None, stop=position)
     point, structure = jax.tree.flatten((stepping._replace(limits=again), first, start))
     of_stepper, of_value = jax.tree.leaves(tangents[0].stepper), jax.tree.leaves(tangents[1])
     mask = [not is_zero(tangent) for tangent in of_stepper]
     vector = [*map(as_array, of_value), *pick(of_stepper, mask)]
     given = lambda rule: lambda point, vector: rule(*jax.tree.unflatten(structure, point), mask, vector)
-    has_effects = bool(jax.make_jaxpr(Stepping.run)(*primals).effects)
-    pushed = linear_map(given(_push), given(reverse.pull), point, vector, len(of_value), has_effects)
+    pushed = linear_map(given(_push), given(reverse.pull), point, vector, len(of_value), _is_pure(*primals))
     return (value, position), (jax.tree.unflatten(jax.tree.structure(value), pushed), jnp.zeros_like(position))
+
+
+def _is_pure(stepping: Stepping, value: Value, start: Array) -> bool:
+    """Whether the steps have no effect, nor a custom rule that could bring one into their derivative."""
+    program = jax.make_jaxpr(Stepping.run)(stepping, value, start)
+    return not program.effects and not any(each.primitive.name.startswith("custom_") for each in equations(program))
 
 
 def _push(stepping: Stepping, value: Value, start: Array, mask: list[bool], vector: list) -> list:

@@ -22,6 +22,8 @@ from jaxkf.ode.variational import (
     at_stage,
     explicit_step,
     implicit_step,
+    joined,
+    parted,
 )
 
 COVARIANCE_SLACK = 100  # derivatives and covariances are integrated to this many times the tolerance of the mean
@@ -89,7 +91,7 @@ class _Linearizing(Node):
         self, total: Linearization, step: Step, record: adjoint.Record, cotangent: Linearization, moving: Moving
     ) -> tuple[Linearization, list]:
         assert isinstance(self.scheme, RungeKutta)
-        of_step = record.stage_values.jacobian[self.scheme.needed - 1].reshape(total.jacobian.shape)
+        of_step = parted(record.stage_values[self.scheme.needed - 1], total.jacobian.shape).jacobian
         earlier, of_derivatives = _composed_in_reverse(total, of_step, cotangent)
 
         def evaluate(leaves: list, x: Array, s: Array) -> Stages:
@@ -136,15 +138,14 @@ class _Linearizing(Node):
         # A fast mode that is at rest and certain shows no error, but its derivative would blow up.
         ratio = _worse(of_mean, (fastest_rate(jacobian) / STABLE) ** scheme.order)
 
-        def complete() -> tuple[Linearization, Array, Derivatives | None]:
+        def complete() -> tuple[Linearization, Array, Array | None]:
             varied = explicit_step(scheme, stages, x, step)
             overall = _worse(ratio, self._excess_of_derivatives(varied, before, scale))
             return _composed(total, varied), overall, varied.stage_values
 
         # A step that the mean rejects skips the matrices, unless it is so short that it may be accepted anyway.
         is_hopeless = ~(ratio <= 1) & (step.size > 64 * jnp.finfo(x.dtype).eps)
-        rows = len(scheme.sums(len(stages.slopes)))
-        blank = jax.tree.map(lambda x: jnp.zeros((rows, x.size), x.dtype), Derivatives(total.jacobian, total.noise))
+        blank = jnp.zeros((len(scheme.sums(len(stages.slopes))), joined(total.jacobian, total.noise).size), x.dtype)
         after, overall, stage_values = lax.cond(is_hopeless, lambda: (total, ratio, blank), complete)
         looks_stiff = scheme.looks_stiff(stages.slopes, scale)
         # Where the mean stands still, only the Jacobian shows that a fast decay sets the step.
@@ -213,7 +214,10 @@ def _composed(total: Linearization, varied: Varied) -> Linearization:
 def _composed_in_reverse(
     total: Linearization, of_step: Array, cotangent: Linearization
 ) -> tuple[Linearization, Derivatives]:
-    """From the cotangent of `_composed`, those of the matrices so far and of the step's S and Q."""
+    """From the cotangent of `_composed`, those of the matrices so far and of the step's S and Q.
+
+    Only the symmetric part of the noise's cotangent counts, as `linearize` returns only that of the noise.
+    """
     n = len(total.mean)
     back = stored(of_step[:, :n].T)
     of_jacobian = product(back, cotangent.jacobian)

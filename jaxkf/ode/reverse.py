@@ -18,7 +18,6 @@ from jaxkf.numerics.linalg import entry
 from jaxkf.numerics.row_update import with_row
 from jaxkf.ode.stepping import Cursor, Moving, Reversible, Step, Stepper, Stepping, Value
 
-_TAPED_NUMBERS = 1024  # a block has as many steps as fill the tape with about this many numbers, within limits
 _UNKNOWN = 2**30  # stands for the number of steps, until the first way forward has counted them
 
 
@@ -49,8 +48,8 @@ def pull(stepping: Stepping, value: Value, start: Array, mask: list[bool], cotan
     """From the cotangents of the result's leaves, those of `value`'s, then of the stepper's leaves in the `mask`."""
     first, moving = stepping.begin(value, start), Moving.of(stepping.stepper, mask)
     _, taped = jax.eval_shape(partial(_take, stepping), first)
-    bits = min(max((_TAPED_NUMBERS // sum(x.size for x in jax.tree.leaves(taped))).bit_length(), 4), 6)
-    block = 2**bits  # 16 to 64 steps
+    block = _block_length(sum(x.size for x in jax.tree.leaves(taped)))
+    bits = block.bit_length() - 1
     levels = (stepping.limits.most_attempts >> bits).bit_length() + 1
 
     def slot(steps: Array) -> Array:
@@ -83,6 +82,13 @@ def pull(stepping: Stepping, value: Value, start: Array, mask: list[bool], cotan
     is_unfinished = lambda visit: visit.at.steps > visit.cursor.steps
     at_start = lax.while_loop(is_unfinished, visit_block, _Visit(first, _slots(first, levels), at_end)).at
     return [*jax.tree.leaves(at_start.of_value), *at_start.of_leaves]
+
+
+def _block_length(numbers: int) -> int:
+    """For steps that tape this many numbers. Longer blocks repeat fewer steps, but the tape is cleared for each."""
+    if numbers > 2**16:  # where memory counts for more than time
+        return 4
+    return 64 if numbers <= 32 else 32 if numbers <= 64 else 16
 
 
 def _take(stepping: Stepping, cursor: Cursor) -> tuple[Cursor, _Taped]:

@@ -5,7 +5,6 @@ afresh keeps the noise of earlier steps positive semidefinite.
 """
 
 from collections.abc import Callable
-from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -44,7 +43,7 @@ class Varied(NamedTuple):
     outcome: Outcome
     derivatives: Derivatives
     errors: Derivatives | None
-    stage_values: Derivatives | None = None  # of an explicit step: flattened, in the rows of `RungeKutta.sums`
+    stage_values: Array | None = None  # of an explicit step: the entries of `joined`, in the rows of `RungeKutta.sums`
 
 
 def at_stage(field: Field, theta: Array) -> Callable[[Array, Array], Stages]:
@@ -64,48 +63,51 @@ def at_stage(field: Field, theta: Array) -> Callable[[Array, Array], Stages]:
     return evaluate
 
 
-def at_start(like: Derivatives) -> Derivatives:
-    """S = (I, 0) and Q = 0."""
-    zeros = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), like)
-    return zeros._replace(jacobian=np.eye(*like.jacobian.shape, dtype=like.jacobian.dtype))
+def joined(jacobian: Array, added: Array | None) -> Array:
+    """S and Q side by side: one product with A then moves both, and their entries make a row that vectorises."""
+    return jacobian if added is None else jnp.hstack([jacobian, added])
+
+
+def parted(entries: Array, shape: tuple[int, ...]) -> Derivatives:
+    """S of this shape, and Q if there is one, from the entries of `joined`."""
+    both = entries.reshape(shape[0], -1)
+    return Derivatives(both[:, : shape[1]], both[:, shape[1] :] if both.shape != shape else None)
+
+
+def at_start(n: int, size: int, dtype: np.dtype) -> np.ndarray:
+    """The entries of S = (I, 0) and Q = 0, joined."""
+    return np.eye(n, size // n, dtype=dtype).ravel()
 
 
 def explicit_step(scheme: RungeKutta, stages: Stages, x: Array, step: Step) -> Varied:
     """Take a step from evaluated stages. Only the mean needs the drift, so S and Q take plain matrix products."""
-    n, count = len(x), len(stages.slopes)
+    n, count, shape = len(x), len(stages.slopes), stages.extras.jacobian.shape[1:]
     outcome = scheme.outcome(x, step, stages.slopes)
     table = scheme.sums(count).astype(x.dtype)
-    jacobian, noise = jax.tree.map(lambda values: values[0], stages.extras)
-    first = stored(Derivatives(jacobian, None if noise is None else dense(noise)))
 
-    def row_of(sums: Derivatives, index: Array | int) -> Derivatives:
-        return jax.tree.map(lambda rows, like: entry(rows, index).reshape(like.shape), sums, first)
+    # Each stage adds its slope to the sums of all later stages, of the result and of the error.
+    def shares(weights: Array | np.ndarray, slope: Array) -> Array:
+        return outer(stored(step.size * weights), flattened(stored(slope)))
 
-    # Each stage adds its slope to the sums of all later stages, of the result and of the error. Flat rows vectorise.
-    # S and Q stay apart, since XLA joins arrays entry by entry, which would cost more than the sums.
-    def added_to(sums: Derivatives, weights: Array | np.ndarray, slope: Derivatives) -> Derivatives:
-        scaled = stored(step.size * weights)
-        return jax.tree.map(lambda rows, part: rows + outer(scaled, flattened(part)), sums, slope)
-
-    def stage(sums: Derivatives, row: tuple) -> tuple[Derivatives, None]:
+    def stage(sums: Array, row: tuple) -> tuple[Array, None]:
         index, weights = row
-        sensitivity, added = row_of(sums, index - 1)
         jacobian, noise = jax.tree.map(lambda values: entry(values, index), stages.extras)
-        slope = product(jacobian[:, :n], sensitivity)
-        if jacobian.shape[1] > n:
-            slope += jnp.where(np.arange(jacobian.shape[1])[None] < n, 0, jacobian)
-        if added is not None:
-            moved = stored(product(jacobian[:, :n], added))
-            added = moved + moved.T + dense(noise)
-        return added_to(sums, weights, stored(Derivatives(slope, added))), None
+        value, jacobian = stored((entry(sums, index - 1).reshape(n, -1), jacobian))
+        slope, moved = parted(stored(product(jacobian[:, :n], value)), shape)
+        if shape[1] > n:
+            slope += jnp.where(np.arange(shape[1])[None] < n, 0, jacobian)
+        added = None if moved is None else moved + moved.T + dense(noise)
+        added = stored(added) if __import__("os").environ.get("X") == "s" else added
+        return sums + shares(weights, joined(slope, added)), None
 
+    jacobian, noise = jax.tree.map(lambda values: values[0], stages.extras)
+    first = joined(jacobian, None if noise is None else dense(noise))
     is_value = np.arange(len(table)) < scheme.needed  # and not the error
-    sums = jax.tree.map(partial(np.outer, is_value), at_start(first))
-    sums = added_to(sums, table[:, 0], first)
+    sums = shares(table[:, 0], first) + np.outer(is_value, at_start(n, first.size, x.dtype))
     if count > 1:
         sums, _ = lax.scan(stage, sums, (np.arange(1, count, dtype=np.int32), table.T[1:]))
-    errors = None if outcome.error is None else row_of(sums, len(table) - 1)
-    return Varied(outcome, row_of(sums, scheme.needed - 1), errors, sums)
+    errors = None if outcome.error is None else parted(sums[-1], shape)
+    return Varied(outcome, parted(sums[scheme.needed - 1], shape), errors, sums)
 
 
 def implicit_step(scheme: Scheme, field: Field, theta: Array, x: Array, step: Step, allowed: Array) -> Varied:

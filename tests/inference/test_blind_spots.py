@@ -180,6 +180,30 @@ def test_without_jit_the_model_sees_numbers(kind):
     assert_allclose(eager, jaxkf.log_likelihood(model, {}, [1.0, 0.9], times=[0, 0.1]))
 
 
+def test_a_gradient_in_a_sensor_with_compiling_turned_off():
+    sensor = jaxkf.Observation(lambda x, p, t, u: p["c"] * x[:1], 0.1)
+    model = jaxkf.Model(jaxkf.Map(lambda x, *_: 0.9 * x, 0.1), sensor, jaxkf.Gaussian(np.ones(3), 1.0))
+    with jax.disable_jit():
+        found = jax.grad(lambda c: jaxkf.log_likelihood(model, {"c": c}, [1.0]))(1.5)
+    assert_allclose(found, jax.grad(lambda c: jax.scipy.stats.norm.logpdf(1.0, c, (c**2 + 0.1) ** 0.5))(1.5))
+
+
+@pytest.mark.extended
+def test_an_ordered_print_in_a_derivative_alone(capfd):
+    square = jax.custom_jvp(lambda x: x**2)
+
+    @square.defjvp
+    def talking(primals, tangents):
+        jax.debug.print("in the rule", ordered=True)
+        return primals[0] ** 2, 2 * primals[0] * tangents[0]
+
+    model = ode(lambda x, p, t, u: -p["a"] * square(x), solver="rk4", max_step=0.05)
+    end = lambda a: jaxkf.simulate(model, {"a": a}, None, times=[0, 1], noise=False).states[1, 0]
+    assert_allclose(jax.jit(jax.grad(end))(1.0), -1 / 4, rtol=1e-4)
+    jax.effects_barrier()
+    assert "in the rule" in capfd.readouterr().out
+
+
 @pytest.mark.core
 def test_an_ordered_print_in_a_drift_under_grad(capfd):
     def talking(x, p, t, u):

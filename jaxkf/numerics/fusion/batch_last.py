@@ -14,11 +14,11 @@ from jax import Array, lax
 
 from jaxkf.numerics.jaxpr import dependence
 from jaxkf.numerics.jaxpr.interpreter import (
-    CALLS,
     ELEMENTWISE,
     Equation,
     Program,
     apply_equation,
+    called,
     equations,
     inner_programs,
     interpret,
@@ -103,9 +103,9 @@ class _Batch:
             return apply_equation(eqn, [*xs, jnp.zeros_like(xs[-1])], slice_sizes=(*p["slice_sizes"], self.size))
         if name == "dynamic_update_slice" and not any(flags[2:]):
             return apply_equation(eqn, [*self.widen(xs[:2], flags[:2], [True, True]), *xs[2:], jnp.zeros_like(xs[-1])])
-        if name in CALLS:
-            call = lambda xs: self.run(p["jaxpr"], xs, flags, results)
-            return call(xs) if name == "jit" else jax.checkpoint(call, prevent_cse=False)(xs)
+        if (program := called(eqn)) is not None:
+            call = lambda xs: self.run(program, xs, flags, results)
+            return call(xs) if name in ("jit", "custom_jvp_call") else jax.checkpoint(call, prevent_cse=False)(xs)
         if name == "cond" and not flags[0]:
             branches = [lambda xs, branch=branch: self.run(branch, xs, flags[1:], results) for branch in p["branches"]]
             return lax.switch(xs[0], branches, xs[1:])

@@ -12,6 +12,7 @@ from jaxkf.numerics.jaxpr.interpreter import ELEMENTWISE, Equation, Program, equ
 
 # From this many elements XLA hands a reduction to a library, which a small call cannot reach.
 LIBRARY_SIZE = 4096
+_LONGEST_ROW = 2 * MOST_TERMS  # of a matrix in a product that is written out; an ODE moves two side by side
 
 _TYPES = frozenset("bool float32 float64 int8 int16 int32 int64 uint8 uint16 uint32 uint64 key<fry>".split())
 _REDUCTIONS = frozenset("argmax argmin reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum".split())
@@ -119,7 +120,8 @@ def _library_size(equation: Equation) -> int:
     if name == "dot_general":
         summed = equation.params["dimension_numbers"][0][0]
         size = math.prod(shapes[-1]) * math.prod(shapes[0][axis] for axis in summed)
-        if len(summed) == 1 and all(len(shape) == 2 and max(shape) <= MOST_TERMS for shape in shapes):
+        is_small = all(len(shape) == 2 and min(shape) <= MOST_TERMS and max(shape) <= _LONGEST_ROW for shape in shapes)
+        if is_small and len(summed) == 1 and shapes[0][summed[0]] <= MOST_TERMS:
             size = min(size, LIBRARY_SIZE - 1)  # written out, it has no reduction
     elif name in ("scatter", "scatter-add"):
         operand, _, updates = shapes[:3]

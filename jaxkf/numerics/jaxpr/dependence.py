@@ -11,7 +11,7 @@ from typing import Any
 import jax
 from jaxtyping import PyTree
 
-from jaxkf.numerics.jaxpr.interpreter import CALLS, Equation, Program, interpret, scan_parts
+from jaxkf.numerics.jaxpr.interpreter import Equation, Program, called, interpret, scan_parts
 
 Visit = Callable[[Equation, Sequence[int]], None]
 
@@ -65,8 +65,8 @@ def through(equation: Equation, operands: Sequence[int], visit: Visit | None = N
     everything = _union(operands)
     if visit:
         visit(equation, operands)
-    if everything and name in CALLS:
-        return sources(params["jaxpr"], operands, None if params.get("name") in _CONTINUOUS_CALLS else visit)
+    if everything and (program := called(equation)) is not None:
+        return sources(program, operands, None if params.get("name") in _CONTINUOUS_CALLS else visit)
     if everything and name == "cond":
         branches = [sources(branch, operands[1:], visit) for branch in params["branches"]]
         return [_union(each) | operands[0] for each in zip(*branches, strict=True)]

@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from jax import Array
+from jax.ad_checkpoint import checkpoint_name
 from jaxtyping import PyTree
 
 from jaxkf.numerics import internals
@@ -26,11 +27,12 @@ ELEMENTWISE = frozenset(
     "shift_right_arithmetic shift_right_logical sign sin sinh sqrt square sub tan tanh xor".split()
 )
 CALLS = ("jit", "checkpoint", "remat2")  # they run the program in their parameter `jaxpr` once
+_SHORTCUT = "jaxkf_shortcut"
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Deferred:
-    """A program of which only the types are known. `evaluate`, `inner_programs` and `rewritten` have it traced."""
+    """A program of which only the types are known. The functions here trace it when they need more."""
 
     trace: Callable[[], Program]
     in_avals: list
@@ -79,6 +81,21 @@ def apply_equation(equation: Equation, operands: Sequence, **changes: object) ->
     primitive = equation.primitive
     result = primitive.bind(*operands, **primitive.get_bind_params({**equation.params, **changes}))
     return result if primitive.multiple_results else [result]
+
+
+def with_shortcut(result: Array) -> Array:
+    """Mark a `custom_jvp` function, by one of its results, as having a rule that only saves time."""
+    return checkpoint_name(result, _SHORTCUT)
+
+
+def called(equation: Equation) -> Program | None:
+    """The program that an equation runs once, if that may take its place."""
+    if equation.primitive.name in CALLS:
+        return equation.params["jaxpr"]
+    if equation.primitive.name != "custom_jvp_call":
+        return None
+    program = equation.params["call_jaxpr"]
+    return program if any(each.params.get("name") == _SHORTCUT for each in program.eqns) else None
 
 
 def inner_programs(equation: Equation) -> list[Program]:
