@@ -14,7 +14,7 @@ from jaxkf.numerics import linalg
 from jaxkf.numerics.checkpoint import WORTH_KEEPING
 from jaxkf.numerics.jaxpr.interpreter import with_shortcut
 from jaxkf.numerics.linalg import entry, matvec, outer, stored
-from jaxkf.numerics.tracing import Closure, as_array, is_eager, is_zero
+from jaxkf.numerics.tracing import as_array, is_zero
 
 
 class Updated(NamedTuple):
@@ -38,10 +38,7 @@ def update(cov: Array, linear: Linear, seen: Array, noisy: bool) -> Updated:
     `linear.mean` holds the residuals, and `noisy` promises that no channel is exact. What an exact channel leaves of a
     variance is rounding error. It is set to zero, or a later row would divide by it.
     """
-    if is_eager():  # where `push` keeps what it captures, which a custom rule cannot differentiate
-        return _sweep(noisy, cov, linear, seen)[0]
-    push = None if linear.push is None else Closure.of(linear.push, linalg.diagonal(cov))
-    return _update(noisy, cov, linear._replace(push=push), seen)
+    return _update(noisy, cov, linear, seen)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))

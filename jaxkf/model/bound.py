@@ -33,7 +33,7 @@ class Linear(NamedTuple):
     mean: Array
     jacobian: Array
     noise: Array  # a matrix, or variances
-    push: Callable[[Array], Array] | None = None  # the same as `jacobian @ v`, where that is cheaper
+    push: Callable[[Array], Array] | None = None  # `jacobian @ v`, where that is cheaper; a pytree, as from `linearize`
 
     def apply(self, rows: Array) -> Array:
         """`rows @ jacobian.T`."""
