@@ -11,6 +11,7 @@ import jaxkf
 from jaxkf.cli import finish
 from jaxkf.cli.options import Out, Seed, check_out
 from jaxkf.cli.request import quiet_fit
+from jaxkf.fitting.result import view_of
 from jaxkf.report.course import Analysis
 from jaxkf.report.outcome import Truth, analyse
 from jaxkf.report.page import Run, search_of
@@ -37,6 +38,7 @@ def demo(context: Context, seed: Seed = 0, out: Out = Path("jaxkf-demo")) -> Non
         error = np.sqrt(np.mean((result.params[name](times) / true - 1) ** 2))
         covered = np.mean((low < true) & (true < high))
         notes.append(f"Against the truth, {name} is off by {error:.1%} (RMS), and its band covers {covered:.0%} of it.")
-    outcome = analyse(Analysis.of(result), Source(("p1", "p2", "p3")), hold_out=False)
+    view = view_of(result)
+    outcome = analyse(Analysis.of(view), Source(("p1", "p2", "p3")), hold_out=False)
     outcome = dataclasses.replace(outcome, notes=tuple(notes), truth=Truth(drifting, np.asarray(path.states)))
-    finish.publish(outcome, Run("A drifting repressilator", finish.command(context), None, search_of(result)), out)
+    finish.publish(outcome, Run("A drifting repressilator", finish.command(context), None, search_of(view)), out)

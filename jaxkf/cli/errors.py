@@ -10,12 +10,13 @@ from pathlib import Path
 import typer
 
 from jaxkf.inference.problem import TRANSPOSE
-from jaxkf.report.verdict import with_flags
 from jaxkf.tables import TableError
 
 _WRONG_COLUMNS = (
     "Name the measured columns with --observe, and any inputs with --input. If each column is a series, add --each."
 )
+# How the few refusals that name an argument read as flags.
+_ARGUMENTS = {"horizon=1": "--horizon 1", "more particles": "more particles (as in --method bootstrap:5000)"}
 # How the table reader's options read as flags.
 _FLAGS = [
     (r"dayfirst=True", "--dayfirst"),
@@ -76,5 +77,7 @@ def describe(error: Exception, model_spec: str) -> str:
     if own := [frame for frame in frames if Path(frame.filename).resolve() == Path(model_file).resolve()]:
         return f"{model_file}, line {own[-1].lineno}: {type(error).__name__}: {text}\n    {own[-1].line}{advice}"
     if isinstance(error, ValueError | TypeError | KeyError | OSError | ImportError):
-        return with_flags(text) + advice
+        for argument, flag in _ARGUMENTS.items():
+            text = text.replace(argument, flag)
+        return text + advice
     return f"{type(error).__name__}: {text} (Set JAXKF_TRACEBACK=1 for the traceback.)"

@@ -8,13 +8,13 @@ import typer
 
 from jaxkf.cli.errors import printable
 from jaxkf.fitting import summary
+from jaxkf.fitting.checks.verdict import Verdict
 from jaxkf.report.files import RESULT_FILES, replacing
 from jaxkf.report.outcome import Outcome
 from jaxkf.report.overview import Overview, write_overview
 from jaxkf.report.page import Run
 from jaxkf.report.petab import Estimation, write_estimation
 from jaxkf.report.single import write_outcome
-from jaxkf.report.verdict import Verdict, with_flags
 
 NOT_CONVERGED = 3  # the exit status when results are written but the fit did not converge
 _MOST_PRINTED = 12  # series
@@ -43,19 +43,19 @@ def command(context: typer.Context) -> str:
 
 def publish(outcome: Outcome, run: Run, out: Path) -> None:
     """Write the results on one series, and print their gist."""
-    fit, verdict = outcome.analysis.fit, outcome.verdict.worded(with_flags)
+    fit, verdict = outcome.analysis.fit, outcome.verdict.for_command_line()
     with replacing(out, RESULT_FILES) as draft:
         write_outcome(outcome, run, draft)
     table = []
     if fit:
         table = [*summary.aligned(summary.cells([*outcome.measures, *summary.shown(fit)])), "", summary.footer(fit)]
-    _print(outcome.reading, [*table, *map(with_flags, outcome.sentences)], verdict, out)
+    _print(outcome.reading, [*table, *outcome.sentences], verdict, out)
     if fit and not fit.converged:
-        _end_unconverged(fit.message)
+        _end_unconverged(str(verdict.concerns[0]))
 
 
 def publish_many(overview: Overview, run: Run, out: Path) -> None:
-    fit, verdict = overview.fit, overview.verdict.worded(with_flags)
+    fit, verdict = overview.fit, overview.verdict.for_command_line()
     with replacing(out, RESULT_FILES) as draft:
         write_overview(overview, run, draft)
     lines = []
@@ -67,18 +67,20 @@ def publish_many(overview: Overview, run: Run, out: Path) -> None:
     lines += summary.aligned([heading, *fitted[:_MOST_PRINTED]])
     if len(fitted) > _MOST_PRINTED:
         lines.append(f"... and {len(fitted) - _MOST_PRINTED} more")
-    lines += [f"The whole table is {out / 'results.csv'}", "", *map(with_flags, overview.sentences)]
+    lines += [f"The whole table is {out / 'results.csv'}", "", *overview.sentences]
     _print(overview.reading, lines, verdict, out)
     if not overview.converged:
         _end_unconverged(verdict.concerns[0].problem)
 
 
 def publish_problem(estimation: Estimation, run: Run, out: Path) -> None:
+    fit, verdict = estimation.view.fit, estimation.verdict.for_command_line()
     with replacing(out, RESULT_FILES) as draft:
         write_estimation(estimation, run, draft)
-    _print(estimation.reading, [with_flags(str(estimation.fit))], estimation.verdict.worded(with_flags), out)
-    if not estimation.fit.converged:
-        _end_unconverged(estimation.fit.message)
+    table = [*summary.aligned(summary.cells(summary.shown(fit))), "", summary.footer(fit)]
+    _print(estimation.reading, [*table, *summary.sentences(fit)], verdict, out)
+    if not fit.converged:
+        _end_unconverged(str(verdict.concerns[0]))
 
 
 def _print(reading: list[str], findings: list[str], verdict: Verdict, out: Path) -> None:
@@ -88,5 +90,5 @@ def _print(reading: list[str], findings: list[str], verdict: Verdict, out: Path)
 
 
 def _end_unconverged(message: str) -> None:
-    typer.echo(f"error: {printable(with_flags(message))}", err=True)
+    typer.echo(f"error: {printable(message)}", err=True)
     raise typer.Exit(NOT_CONVERGED)

@@ -13,6 +13,7 @@ from jaxkf.cli.many import fit_many
 from jaxkf.cli.options import ModelName, Out, check_out, with_options_of
 from jaxkf.cli.recipes import Recipe
 from jaxkf.cli.request import Request
+from jaxkf.fitting.result import view_of
 from jaxkf.report.course import Analysis
 from jaxkf.report.outcome import Outcome, analyse
 from jaxkf.report.page import Run, search_of
@@ -46,8 +47,8 @@ def fit(
         finish.publish_many(overview, dataclasses.replace(run, settings=settings), out)
     else:
         outcome = _fit_one(request, recipe, dataset)
-        assert outcome.analysis.fit
-        finish.publish(outcome, dataclasses.replace(run, settings=search_of(outcome.analysis.fit)), out)
+        assert outcome.analysis.view
+        finish.publish(outcome, dataclasses.replace(run, settings=search_of(outcome.analysis.view)), out)
 
 
 def _fit_one(request: Request, recipe: Recipe, dataset: Dataset) -> Outcome:
@@ -57,7 +58,7 @@ def _fit_one(request: Request, recipe: Recipe, dataset: Dataset) -> Outcome:
     if skipped := recipe.skips(label, recording.table, is_alone=False):
         raise ValueError(f"{label or dataset.source.names[0]} cannot be fitted. {skipped.why}")
     found, notes = request.fit(recipe, dataset.series)
-    outcome = analyse(Analysis.of(found), dataset.source)
+    outcome = analyse(Analysis.of(view_of(found)), dataset.source)
     return dataclasses.replace(
         outcome,
         notes=(*notes, *recipe.notes, *outcome.notes),

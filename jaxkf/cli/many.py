@@ -8,12 +8,11 @@ from jaxkf.cli.datafile import Dataset
 from jaxkf.cli.errors import describe
 from jaxkf.cli.recipes import Recipe
 from jaxkf.cli.request import Request
-from jaxkf.fitting.fit import INTERRUPTED
-from jaxkf.fitting.result import Fit
+from jaxkf.fitting.checks.convergence import INTERRUPTED
+from jaxkf.fitting.result import Fit, view_of
 from jaxkf.report.member import Member, Status, members_of
 from jaxkf.report.overview import Overview
 from jaxkf.report.page import settings_of
-from jaxkf.report.verdict import with_flags
 from jaxkf.tables.contents import Recording
 
 
@@ -29,19 +28,20 @@ def fit_many(request: Request, recipe: Recipe, dataset: Dataset, cores: int | No
         if skipped := recipe.skips(label, recording.table, is_alone=not is_joint):
             members[label] = _without_result(label, recording, *skipped)
     wanted = {label: recording for label, recording in dataset.series.items() if label not in members}
-    fit = None
+    view = None
     notes = recipe.notes
     settings = {}
     if wanted and is_joint:
         fit, said = request.fit(recipe, wanted)
         members |= _members(recipe, fit, wanted)
         notes = [*said, *notes]
-        settings = settings_of(fit._refittable().problem.params)
+        view = view_of(fit)
+        settings = settings_of(view.problem.params)
     elif wanted:
         found, settings = _one_by_one(_OneFit(request, recipe), wanted, cores)
         members |= found
     ordered = [members[label] for label in dataset.series]
-    return Many(Overview(dataset.source, ordered, fit, notes, recipe.cautions), settings)
+    return Many(Overview(dataset.source, ordered, view, notes, recipe.cautions), settings)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -59,7 +59,7 @@ class _OneFit:
 
     def or_raise(self, label: str, recording: Recording) -> Member:
         fit = self.request.fit(self.recipe, {label: recording}, progress=False).fit
-        if INTERRUPTED in fit.message:
+        if any(concern.code == INTERRUPTED for concern in fit.concerns):
             raise KeyboardInterrupt
         return _members(self.recipe, fit, {label: recording})[label]
 
@@ -90,11 +90,9 @@ def _settings(job: _OneFit, series: dict[str, Recording]) -> dict[str, str]:
 
 def _members(recipe: Recipe, fit: Fit, series: dict[str, Recording]) -> dict[str, Member]:
     members = {}
-    for i, member in enumerate(members_of(fit, list(series))):
+    for i, member in enumerate(members_of(view_of(fit), list(series))):
         measures = recipe.measures(fit, i, series[member.label].table) if fit.converged else []
-        members[member.label] = dataclasses.replace(
-            member, lines=[*measures, *member.lines], message=with_flags(member.message)
-        )
+        members[member.label] = dataclasses.replace(member, lines=[*measures, *member.lines])
     return members
 
 

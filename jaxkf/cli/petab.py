@@ -7,6 +7,7 @@ from pathlib import Path
 from jaxkf.cli import finish
 from jaxkf.cli.datafile import DataFile
 from jaxkf.cli.request import Request
+from jaxkf.fitting.result import view_of
 from jaxkf.importers.petab.problem import ITERATIONS, STARTS, read_petab
 from jaxkf.report.page import Run
 from jaxkf.report.petab import Estimation
@@ -31,4 +32,4 @@ def fit_problem(file: Path, data: DataFile, request: Request, command: str, out:
         raise ValueError(fit.message)
     settings = {"(search)": f"starts {starts}, seed {request.seed}"}
     run = Run(f"The PEtab problem {file.name}", command, dataclasses.replace(data, file=file).sha256(), settings)
-    finish.publish_problem(Estimation(problem, fit, [-each.cost for each in results]), run, out)
+    finish.publish_problem(Estimation(problem, view_of(fit), [-each.cost for each in results]), run, out)

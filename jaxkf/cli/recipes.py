@@ -9,11 +9,11 @@ import numpy as np
 
 from jaxkf.cli.datafile import Dataset
 from jaxkf.cli.models import Loaded, load_model
+from jaxkf.fitting.checks.concern import Concern, Severity
 from jaxkf.fitting.result import Fit
 from jaxkf.fitting.summary import Line
 from jaxkf.model.pieces import Model
 from jaxkf.report.member import Status
-from jaxkf.report.verdict import Concern, Severity
 from jaxkf.systems import growth_for, repressilator, repressilator_for
 from jaxkf.systems.plate import Blank, blank_of, flat_wells, growth_measures
 from jaxkf.systems.readings import noise_level, steadied
@@ -161,7 +161,7 @@ class _Growth(Recipe):
     def cautions(self) -> list[Concern]:
         problem = "No well is flat, so the blank is taken as 0. Rates are too low if the medium itself reads higher."
         advice = "Give the blank with --set blank=VALUE, or --set blank=0 if it is already subtracted."
-        return [] if self.blank else [Concern(Severity.CAUTION, problem, advice)]
+        return [] if self.blank else [Concern("no-blank", Severity.CAUTION, problem, advice)]
 
 
 def _readings(series: dict[str, Recording]) -> dict[str, np.ndarray]:

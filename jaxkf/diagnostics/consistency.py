@@ -61,9 +61,12 @@ class Checks:
         return not (self.whiteness < (1 - self.level) / len(self.whiteness)).any()
 
     def __str__(self) -> str:
-        size = f"{self.mean_nis**0.5:.2f} times the size that the model predicts"
+        return f"{self._size} They {self._pattern}"
+
+    @property
+    def _size(self) -> str:
         verdict = "which is consistent" if self.consistent else "so the noise levels are wrong"
-        return f"The one-step errors are {size}, {verdict}. They {self._pattern}"
+        return f"The one-step errors are {self.mean_nis**0.5:.2f} times the size that the model predicts, {verdict}."
 
     @property
     def _pattern(self) -> str:
@@ -180,9 +183,26 @@ def _ljung_box(errors: np.ndarray) -> tuple[float, int]:
     lags = np.arange(1, min(_MOST_LAGS, count // 5) + 1)
     if not len(lags) or np.ptp(errors) == 0:
         return 0.0, 0
-    errors = errors - errors.mean()
-    correlations = np.array([errors[lag:] @ errors[:-lag] for lag in lags]) / (errors @ errors)
+    correlations = autocorrelation(errors - errors.mean(), len(lags))
     return count * (count + 2) * float((correlations**2 / (count - lags)).sum()), len(lags)
+
+
+def autocorrelation(values: np.ndarray, lags: int) -> np.ndarray:
+    """About zero and along the first axis, at the lags 1 to `lags`. It is zero for values that are all zero."""
+    products = np.array([(values[lag:] * values[: len(values) - lag]).sum(0) for lag in range(lags + 1)])
+    return products[1:] / np.where(products[0] > 0, products[0], 1)
+
+
+def autocorrelations(checks: Checks, most: int = 20) -> list[np.ndarray]:
+    """Those of each channel's one-step errors, from lag 1, with gaps closed up. Errors that never change have none."""
+    found = []
+    for channel in checks.innovations.T:
+        errors = channel[~np.isnan(channel)]
+        if len(errors) and np.ptp(errors):
+            found.append(autocorrelation(errors - errors.mean(), min(most, len(errors) // 4)))
+        else:
+            found.append(np.zeros(0))
+    return found
 
 
 def chi_square_bounds(freedom: float, divisor: float, level: float) -> tuple[float, float]:

@@ -43,21 +43,19 @@ def to_refine(solution: Solution, state: State, patterned: bool) -> Finer | None
     return _tested(solution, finer) if worth_testing else None
 
 
-def limited(solution: Solution, state: State) -> dict[str, str]:
-    """For each curve that wants more detail than it may have, a sentence that says so."""
-    problem, found = solution.objective.problem, {}
+def limited(solution: Solution, state: State) -> dict[str, str | None]:
+    """For each curve that wants more detail than it may have, the user's limit, or None if it is the fit's own."""
+    problem = solution.objective.problem
+    found: dict[str, str | None] = {}
     crowded = [name for name in _crowded(solution) if name not in problem.chained or problem.unknowns[name].limit()]
     finer = _with(problem, state, lambda detail: detail._replace(unlimited=True)) if problem.is_gaussian else None
     wanting = tested.names if finer and (tested := _tested(solution, finer)) else ()
     for name in problem.unknowns:
         limit = problem.unknowns[name].limit()
         if name in wanting or (name in crowded and limit and not problem.is_gaussian):
-            found[name] = f"The data hold more detail in {name} than {limit} allows, which its band leaves out."
+            found[name] = limit
         elif name in crowded and not limit and len(problem.parameters[name].positions) < problem.data.lengths.max():
-            found[name] = (
-                f"The data may hold more detail in {name} than a fit of this kind gives by itself, which its band "
-                "leaves out. Raise knots."
-            )
+            found[name] = None
     return found
 
 

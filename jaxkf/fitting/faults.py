@@ -7,7 +7,6 @@ from jaxkf.fitting.passes.setup import PLAIN, ROUGH
 from jaxkf.fitting.problem import FitProblem
 from jaxkf.fitting.terms.term import Term
 from jaxkf.fitting.uncertainty.assess import Assessment
-from jaxkf.inference.debugging import SWITCH_REMEDY
 from jaxkf.model.events import warn_of_missed
 
 _STEP = 0.03  # standard errors
@@ -51,19 +50,13 @@ def refuse_asymmetric_covariance(problem: FitProblem) -> None:
                 )
 
 
-def blind_gradient(problem: FitProblem, found: Assessment) -> str:
-    """Why the fit cannot have converged, if a parameter moves a jump; else empty.
+def blind_to(problem: FitProblem, found: Assessment) -> list[str]:
+    """The parameters that move a jump in the model, which the gradient cannot see.
 
     Only parameters that can reach a comparison are tried, and a finite difference tells a jump from a mere kink.
     """
     suspects = [term for term in problem.parameters.terms if term.name in problem.roles.switches]
-    names = [term.name for term in suspects if term.name in found.unread or _misses_a_jump(problem, found, term)]
-    if not names:
-        return ""
-    return (
-        f"the model jumps at a place that depends on {', '.join(map(str, names))}, and the gradient cannot see the "
-        f"jump move, so the estimates and their errors are wrong. {SWITCH_REMEDY[:-1]}"
-    )
+    return [term.name for term in suspects if term.name in found.unread or _misses_a_jump(problem, found, term)]
 
 
 def _visits(problem: FitProblem, vector: np.ndarray) -> Visits:

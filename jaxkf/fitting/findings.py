@@ -1,10 +1,15 @@
 """What a fit found: all of it that is saved."""
 
 import dataclasses
+from collections.abc import Hashable
 
 import numpy as np
 
 from jaxkf.diagnostics.consistency import Checks
+from jaxkf.fitting.checks.concern import Concern
+from jaxkf.fitting.checks.verdict import Verdict
+from jaxkf.fitting.data import number_of
+from jaxkf.fitting.parameters import with_estimates
 from jaxkf.fitting.terms.curve import Spline
 from jaxkf.fitting.terms.random_effect import typical_name
 from jaxkf.fitting.terms.term import Jump
@@ -38,6 +43,12 @@ class Findings:
     _calendar: Calendar | None
     _labels: tuple | None  # of the series
     _spreads: dict[str, Spread]
+    concerns: tuple[Concern, ...] = ()  # the worst first
+
+    @property
+    def verdict(self) -> str:
+        """Whether the numbers can be used: "usable", "caution" or "unusable"."""
+        return Verdict(self.concerns).level
 
     @property
     def population(self) -> dict[str, Population]:
@@ -77,3 +88,32 @@ class Findings:
     @property
     def bic(self) -> float:
         return float(np.log(self.measurements)) * self.degrees_of_freedom - 2 * self.log_likelihood
+
+    def params_of(self, series: Hashable) -> UserParams:
+        """One series' parameters, by its label, or by its position unless the labels are numbers.
+
+        In `params`, those that differ have an axis over series.
+        """
+        if self._labels and isinstance(series, str):  # refuse a wrong label, even if the series share everything
+            number_of(series, self._labels, len(self._labels))
+        terms = [term for term in self._estimates.parameters.terms if term.per_series]
+        own = [term.of_series(number_of(series, self._labels, term.shape[0])) for term in terms]
+        values = {term.name: term.value(self._estimates.vector[term.positions], self._dtype) for term in own}
+        return with_estimates(self.params, values, self._calendar)
+
+    @property
+    def _dtype(self) -> np.dtype:
+        return np.dtype(self._precision)
+
+    def _traces(self, name: str, days: np.ndarray, level: float) -> list[tuple]:
+        """For each scalar entry of a parameter: its label, its values at the times, and its band's two ends."""
+        term = self._estimates.parameters[name]
+        columns = self._estimates.value(term, days), *self._estimates.interval(term, days, level)
+        return [(label, *(column[index] for column in columns)) for label, index, _ in term.entries()]
+
+    def _columns(self, days: np.ndarray) -> dict[str, np.ndarray]:
+        columns: dict[str, np.ndarray] = {}
+        for term in self._estimates.parameters.terms:
+            for label, *values in self._traces(term.name, days, 0.95):
+                columns |= dict(zip((label, f"{label}_low", f"{label}_high"), values, strict=True))
+        return columns

@@ -13,27 +13,31 @@ from jaxkf.diagnostics.consistency import has_normal_errors
 from jaxkf.filters.ekf import EKF
 from jaxkf.filters.gaussian import GaussianFilter
 from jaxkf.filters.method import Fault, Method
-from jaxkf.fitting import advice, detail, faults
+from jaxkf.fitting import detail, faults
+from jaxkf.fitting.checks import convergence
+from jaxkf.fitting.checks.case import Case
+from jaxkf.fitting.checks.concern import Concern
+from jaxkf.fitting.checks.in_use import InUse
+from jaxkf.fitting.checks.judge import judged
 from jaxkf.fitting.data import Series, as_series, join
 from jaxkf.fitting.effort import Effort
+from jaxkf.fitting.findings import Findings
 from jaxkf.fitting.jumps.search import jumping, with_jumps
 from jaxkf.fitting.objectives import likelihood_of, objective_of
 from jaxkf.fitting.objectives.objective import failure
 from jaxkf.fitting.optimize.minimizer import State, Status
-from jaxkf.fitting.optimize.newton import WALL
 from jaxkf.fitting.optimize.schedule import Search, default_minimizer
 from jaxkf.fitting.optimize.smoothness import Solution
 from jaxkf.fitting.optimize.starts import Starts
 from jaxkf.fitting.optimize.with_optax import WithOptax
-from jaxkf.fitting.passes.setup import PLAIN, ROUGH
+from jaxkf.fitting.passes.setup import ROUGH
 from jaxkf.fitting.problem import FitProblem
 from jaxkf.fitting.progress import progress_line
 from jaxkf.fitting.result import Fit
 from jaxkf.fitting.terms.term import one_per_array
 from jaxkf.fitting.threads import blas_threads
-from jaxkf.fitting.uncertainty.assess import Assessment, assess
+from jaxkf.fitting.uncertainty.assess import assess
 from jaxkf.fitting.uncertainty.estimates import Estimates
-from jaxkf.fitting.uneven_noise import uneven_noise
 from jaxkf.inference.problem import notes_on
 from jaxkf.inference.rows import as_key, check_model, key_for, precision_of
 from jaxkf.model.pieces import Model
@@ -43,7 +47,6 @@ from jaxkf.types import InputRows, Measurements, Seed, Times, UserParams
 if TYPE_CHECKING:
     from optax import GradientTransformation
 
-INTERRUPTED = "it was interrupted"
 _ITERATIONS = 200  # for each stage, by default
 _OPTAX_ITERATIONS = 2000
 
@@ -156,7 +159,7 @@ def _loses_digits(problem: FitProblem) -> bool:
     return bool(run.rounded.any() or (run.faults == Fault.VARIANCE).any())
 
 
-def _search(tried: Starts, count: int) -> tuple[Search, str]:
+def _search(tried: Starts, count: int) -> tuple[Search, Concern | None]:
     """The best search, with more knots if its curves want them; and what to say if Ctrl-C ended it."""
     best = None
     try:
@@ -166,11 +169,10 @@ def _search(tried: Starts, count: int) -> tuple[Search, str]:
             best = dataclasses.replace(best, problem=finer.problem, state=finer.state)
             best.from_nearby()
         best = with_jumps(best)
-        return best, ""
+        return best, None
     except KeyboardInterrupt:
         tried.searches = tried.searches or [tried.first]
-        where = f" in start {len(tried.searches)} of {count}" if count > 1 else ""
-        return best or tried.best, f"{INTERRUPTED}{where}, and these are the best values so far"
+        return best or tried.best, convergence.interrupted(len(tried.searches), count)
 
 
 def _finer(search: Search) -> detail.Finer | None:
@@ -183,26 +185,18 @@ def _finer(search: Search) -> detail.Finer | None:
     return detail.to_refine(solution, state, likelihood_of(problem).predicts_poorly(state.vector))
 
 
-def _conclude(search: Search, tried: Starts, interruption: str, dtype: np.dtype) -> Fit:
+def _conclude(search: Search, tried: Starts, interruption: Concern | None, dtype: np.dtype) -> Fit:
     problem, state = search.problem, search.state
     found = assess(problem, state.ended(Status.RUNNING) if interruption else state)
-    cause = interruption or _why_not_converged(problem, state, found)
-    said = [f"The fit did not converge: {cause}." if cause else f"Converged in {state.iterations} iterations."]
-    if unread := [name for name in found.unread if name not in problem.roles.switches]:
-        said.append(f"No prediction depends on {', '.join(unread)}; check that the model reads it.")
-    said += notes_on(problem.model, problem.method)
-    limited = {}
-    if found.solution and not cause:
-        limited = detail.limited(found.solution, state)
-        said += [*limited.values(), *advice.curves_in_step(found.solution, found.estimates, found.varies)]
-        said += filter(None, [advice.linearization_bias(found.solution, found.estimates), uneven_noise(found.solution)])
-    if tried.agreeing == 1 and len(tried.searches) > 1 and found.checks and not found.checks.white:
-        said.append("Other starts ended elsewhere, so there may be a better optimum: try starts=20.")
+    starts = len(tried.searches)
+    failures = [interruption] if interruption else list(convergence.not_converged(problem, state, found, starts))
+    solution = None if failures else found.solution
+    limits = detail.limited(solution, state) if solution else {}
     dtype = dtype if _holds(dtype, found.estimates) else np.dtype(float)
-    return Fit(
+    findings = Findings(
         params=problem.params_with(problem.parameters.values(state.vector, dtype)),
-        converged=not cause,
-        message=" ".join(said),
+        converged=not failures,
+        message="",
         log_likelihood=-likelihood_of(problem)(state.vector).value,
         degrees_of_freedom=found.freedom,
         measurements=int(problem.data.seen.sum()),
@@ -211,7 +205,7 @@ def _conclude(search: Search, tried: Starts, interruption: str, dtype: np.dtype)
         robust=found.robust,
         horizon=problem.horizon,
         iterations=state.iterations,
-        starts=len(tried.searches),
+        starts=starts,
         starts_agreeing=tried.agreeing,
         _estimates=found.estimates,
         _times=np.unique(problem.data.times),
@@ -219,9 +213,19 @@ def _conclude(search: Search, tried: Starts, interruption: str, dtype: np.dtype)
         _labels=problem.data.labels,
         _spreads=found.spreads or {},
         _precision=dtype.name,
-        _limited=tuple(limited),
-        _search=Search(problem.changed(), search.minimizer, search.iterations, state),
+        _limited=tuple(limits),
     )
+    case = Case(
+        findings,
+        InUse.of_problem(problem),
+        data=problem.data,
+        solution=solution,
+        unread=tuple(name for name in found.unread if name not in problem.roles.switches),
+        limits=tuple(limits.items()),
+        notes=notes_on(problem.model, problem.method),
+    )
+    kept = Search(problem.changed(), search.minimizer, search.iterations, state)
+    return Fit(**vars(judged(case, failures)), _search=kept)
 
 
 def _holds(dtype: np.dtype, estimates: Estimates) -> bool:
@@ -232,17 +236,3 @@ def _holds(dtype: np.dtype, estimates: Estimates) -> bool:
     values = parameters.spread(lambda term: term.bounds.constrain(free(term)))
     errors = parameters.spread(lambda term: term.bounds.derivative(free(term))) * sds
     return not (np.abs(values) * np.finfo(dtype).eps > errors / 100).any()
-
-
-def _why_not_converged(problem: FitProblem, state: State, found: Assessment) -> str:
-    """The cause, without a full stop, to follow "The fit did not converge: ". It is empty if the fit converged."""
-    if found.checks is None:
-        run = problem.run(state.vector, PLAIN)
-        cause = failure(run, problem.data) if run.faults.any() else "Its forecasts are not finite."
-        return f"the filter fails from these starting values. {cause[:-1]}"
-    if blind := faults.blind_gradient(problem, found):
-        return blind
-    lost = problem.parameters.bounded & (np.abs(state.vector - problem.prior.start) > WALL - 1)
-    if state.status is not Status.COLLAPSED and (names := problem.parameters.names(lost & (found.estimates.side == 0))):
-        return f"there is no maximum: {', '.join(names)} ran off to the end of the range"
-    return "; ".join(filter(None, [state.status.value, found.doubt]))

@@ -10,6 +10,7 @@ from jaxkf.fitting.optimize.minimizer import Status
 from jaxkf.fitting.optimize.schedule import Search
 from jaxkf.fitting.passes.setup import PLAIN
 
+SHARE = 0.25  # of the rows, by default
 _ALIKE = 1.1  # ratio of errors
 
 

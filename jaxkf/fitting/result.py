@@ -1,7 +1,6 @@
 """What `fit` returns."""
 
 import dataclasses
-import math
 import os
 from collections.abc import Callable, Hashable, Sequence
 from functools import partial
@@ -13,7 +12,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jaxkf.fitting import holdout, storage, summary
-from jaxkf.fitting.data import Inputs, number_of
+from jaxkf.fitting.data import Inputs
 from jaxkf.fitting.findings import Findings
 from jaxkf.fitting.objectives import likelihood_of
 from jaxkf.fitting.optimize.schedule import Search, default_minimizer
@@ -23,6 +22,7 @@ from jaxkf.fitting.terms.random_effect import typical_name
 from jaxkf.fitting.terms.term import Term
 from jaxkf.fitting.uncertainty import derived, propagation
 from jaxkf.fitting.uncertainty.profiles import Profiler
+from jaxkf.fitting.view import View, plot_times
 from jaxkf.inference.forecasting import Forecast
 from jaxkf.inference.results import Estimate, Moments, draw_band, normal_quantile
 from jaxkf.inference.rows import as_key
@@ -45,7 +45,11 @@ class Fit(Findings):
 
     Attributes:
         params: all parameters, ready for `filter`, `smooth` and `simulate`. Curves are functions of time.
-        converged, message: whether an optimum was reached and, if not, why. The message also holds any advice.
+        verdict: "usable", "caution" or "unusable".
+        concerns: the reasons for it, worst first. Each has a `code`, a `severity` ("remark", "caution" or "unusable"),
+            a `problem` and `advice`. `report` runs a few more checks.
+        converged, message: whether an optimum was reached and, if not, why. The message also holds the concerns
+            that no other field shows.
         log_likelihood, degrees_of_freedom, measurements: what `aic` and `bic` are made of.
         population: for each `RandomEffect`, its `typical` value and `sd`, with `stderr` and `interval`.
         varies: for each curve, the p-value of the hypothesis that it is constant.
@@ -104,7 +108,8 @@ class Fit(Findings):
             times: where to give the states, by default at the rows. An `ODE` has them at any time from the first.
             series: the label or position of one, if there are several.
         """
-        states, added = self._smoothed(times, series)
+        with jax.enable_x64(True):
+            states, added = propagation.smooth(self._refittable().problem, self._estimates, self._days(times), series)
         return self._in_precision(propagation.widened(states, added.states))
 
     def fitted(self, times: ArrayLike | None = None, *, series: Hashable | None = None) -> Moments:
@@ -151,7 +156,7 @@ class Fit(Findings):
             low, high = (term.bounds.constrain(ends(term.positions[0], way * reach))[()] for way in (-1, 1))
         return low, high
 
-    def held_out(self, share: float = 0.25, ahead: int | None = None) -> holdout.HeldOut:
+    def held_out(self, share: float = holdout.SHARE, ahead: int | None = None) -> holdout.HeldOut:
         """Fit again without the last `share` of the rows, and forecast them `ahead` rows ahead (default `horizon`)."""
         if not 0 < share < 1:
             raise ValueError(f"share must lie between 0 and 1, not {share}.")
@@ -169,31 +174,15 @@ class Fit(Findings):
         sds = np.sqrt(np.diag(covariance))
         return pd.DataFrame(covariance / np.outer(sds, sds), labels, labels)
 
-    def params_of(self, series: Hashable) -> UserParams:
-        """One series' parameters, by its label, or by its position unless the labels are numbers.
-
-        In `params`, those that differ have an axis over series.
-        """
-        if self._labels and isinstance(series, str):  # refuse a wrong label, even if the series share everything
-            number_of(series, self._labels, len(self._labels))
-        terms = [term for term in self._estimates.parameters.terms if term.per_series]
-        own = [term.of_series(number_of(series, self._labels, term.shape[0])) for term in terms]
-        values = {term.name: term.value(self._estimates.vector[term.positions], self._dtype) for term in own}
-        return with_estimates(self.params, values, self._calendar)
-
     def to_pandas(self, times: ArrayLike | None = None) -> "DataFrame":
         """The printed table as a DataFrame; or, given times, the columns NAME, NAME_low and NAME_high over time."""
         import pandas as pd
 
         if times is None:
             return pd.DataFrame(summary.lines(self)).set_index("name")
-        columns: dict[str, np.ndarray] = {}
         days = np.asarray(self._days(times))
-        for term in self._estimates.parameters.terms:
-            for label, *values in self._traces(term.name, days, 0.95):
-                columns |= dict(zip((label, f"{label}_low", f"{label}_high"), values, strict=True))
         index = labelled(days, self._calendar) if self._calendar else np.asarray(times)
-        return pd.DataFrame(columns, pd.Index(index, name="time"))
+        return pd.DataFrame(self._columns(days), pd.Index(index, name="time"))
 
     def plot(self, name: str, *, ax: "Axes | None" = None, level: float = 0.95, **style: object) -> "Axes":
         """Draw a parameter over time, with its band, into matplotlib axes and return them."""
@@ -207,9 +196,9 @@ class Fit(Findings):
         self, path: str | os.PathLike, *, title: str = "A jaxkf fit", names: Sequence[str] | None = None
     ) -> Path:
         """Write the command line's HTML page: a verdict, the estimates and the plots. `names` label the channels."""
-        from jaxkf.report.of_fit import html_of  # which builds on this module
+        from jaxkf.report.of_fit import html_of  # a layer above this one, which knows only the view
 
-        page = html_of(self, title, names)
+        page = html_of(view_of(self), title, names)
         Path(path).write_text(page, encoding="utf-8")
         return Path(path)
 
@@ -235,10 +224,6 @@ class Fit(Findings):
         """Whether a noise level was estimated. A fit without its model can tell only for Gaussian noise."""
         return bool(self._search.problem.only_noise.any()) if self._search else super()._noise_is_fitted
 
-    @property
-    def _dtype(self) -> np.dtype:
-        return np.dtype(self._precision)
-
     def _days(self, times: ArrayLike | None) -> np.ndarray | None:
         return None if times is None else as_days(times, self._calendar)  # type: ignore[return-value]
 
@@ -255,12 +240,6 @@ class Fit(Findings):
         centres = [self._estimates.parameters[typical_name(name)] for name in self._spreads]
         return params | {term.name: term.value(vector[term.positions], self._dtype) for term in centres}
 
-    def _smoothed(
-        self, times: ArrayLike | None = None, series: Hashable | None = None
-    ) -> tuple[Estimate, propagation.Added]:
-        with jax.enable_x64(True):
-            return propagation.smooth(self._refittable().problem, self._estimates, self._days(times), series)
-
     def _in_precision(self, result: propagation.Result) -> propagation.Result:
         """Convert to JAX arrays in the data's precision, or to NumPy's float64 if that would round away too much."""
         dtype = jax.dtypes.canonicalize_dtype(self._dtype)
@@ -273,22 +252,15 @@ class Fit(Findings):
         cast = lambda x: jax.device_put(np.asarray(x, dtype if x.dtype.kind == "f" else None))
         return jax.tree.map(cast, result)._replace(_times=result._times)
 
-    def _traces(self, name: str, times: ArrayLike, level: float) -> list[tuple]:
-        """For each scalar entry of a parameter: its label, its values at the times, and its band's two ends."""
-        term = self._estimates.parameters[name]
-        columns = self._estimates.value(term, times), *self.interval(name, times, level)
-        return [(label, *(column[index] for column in columns)) for label, index, _ in term.entries()]
-
     def _refittable(self) -> Search:
         if self._search is None:
             raise ValueError("This needs the model and the data, which a loaded fit or a PEtab one does not hold.")
         return self._search
 
 
-def plot_times(times: np.ndarray) -> np.ndarray:
-    """Even times over the data's, joined by up to a few thousand of the rows' own, where the detail is."""
-    stride = math.ceil(len(times) / 4000)
-    return np.union1d(np.linspace(times[0], times[-1], 400), times[::stride])
+def view_of(fit: Fit) -> View:
+    """What the rest of jaxkf may read of a fit, beyond its public fields."""
+    return View(fit, fit._search)
 
 
 def load_fit(path: str | os.PathLike) -> Fit:

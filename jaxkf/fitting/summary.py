@@ -7,6 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxkf.diagnostics.consistency import p_value
+from jaxkf.fitting.checks.message import converged_in
+from jaxkf.fitting.checks.verdict import Verdict
 from jaxkf.fitting.findings import Findings
 from jaxkf.fitting.terms.term import Jump
 from jaxkf.fitting.uncertainty.estimates import Estimates
@@ -92,14 +94,10 @@ def _spread_lines(name: str, population: Population, count: int) -> list[Line]:
 
 
 def sentences(fit: Findings, members: bool = True) -> list[str]:
-    """What is said below the table. Without `members`, nothing is said of single series' curves."""
-    said = [fit.message]
+    """The findings that are no concerns. Without `members`, nothing is said of single series' curves."""
+    said = [converged_in(fit.iterations)] if fit.converged else []
     if fit.starts > 1:
         said.append(f"{fit.starts_agreeing} of {fit.starts} starts reached this optimum.")
-    if fit.unidentified:
-        said.append(f"The data do not determine {', '.join(fit.unidentified)}. Fix some of them, or measure more.")
-    if fit.at_bound:
-        said.append(f"At a bound: {', '.join(fit.at_bound)}. The intervals there are one-sided and approximate.")
     curves = [term for term in fit._estimates.parameters.curves if members or not term.per_series]
     for label, p in ((entry.label, fit.varies[entry.label]) for term in curves for entry in term.entries()):
         said.append(
@@ -110,20 +108,26 @@ def sentences(fit: Findings, members: bool = True) -> list[str]:
     for name, jumps in fit.jumps.items():
         places = ", ".join("at {} (between {} and {})".format(*_times(jump)) for jump in jumps)
         said.append(f"{name} jumps {places}." if jumps else f"There is no evidence that {name} jumps.")
-    if fit.checks is not None and fit._limited and not (fit.checks.consistent and fit.checks.white):
-        said.append(
-            f"The one-step errors are {fit.checks.mean_nis**0.5:.2f} times the size that the model predicts. They hold "
-            f"what {', '.join(fit._limited)} may not follow, so their size and pattern say nothing against the model."
-        )
-    elif fit.checks is not None and fit.checks.consistent and fit._noise_is_fitted:
-        said.append(f"The one-step errors {fit.checks._pattern}")  # their size is right because it was fitted
-    elif fit.checks is not None:
-        said.append(str(fit.checks))
+    said += _on_errors(fit)
     if fit.horizon > 1:
         said.append(f"The model was fitted to forecasts up to {fit.horizon} rows ahead; the intervals allow for that.")
     elif fit.robust:
         said.append("To be safe, the intervals rest on the errors' own size and pattern, not on the model's.")
     return said
+
+
+def _on_errors(fit: Findings) -> list[str]:
+    """What the tests of the one-step errors found, unless a concern says it."""
+    checks = fit.checks
+    if checks is None:
+        return []
+    codes = {each.code for each in fit.concerns}
+    is_by_construction = checks.consistent and fit._noise_is_fitted  # their size is right because it was fitted
+    tells_size = "error-size" not in codes and not is_by_construction
+    tells_pattern = "error-pattern" not in codes
+    if tells_size:
+        return [str(checks) if tells_pattern else checks._size]
+    return [f"The one-step errors {checks._pattern}"] if tells_pattern else []
 
 
 def cells(table: Iterable[Line]) -> list[list[str]]:
@@ -171,7 +175,11 @@ def footer(fit: Findings) -> str:
 
 
 def text(fit: Findings) -> str:
-    return "\n".join([*aligned(cells(shown(fit))), "", footer(fit), *sentences(fit)])
+    return "\n".join([*aligned(cells(shown(fit))), "", *_below_table(fit)])
+
+
+def _below_table(fit: Findings) -> list[str]:
+    return [footer(fit), *sentences(fit), "", *Verdict(fit.concerns).lines]
 
 
 def notebook_table(fit: Findings) -> str:
@@ -181,7 +189,7 @@ def notebook_table(fit: Findings) -> str:
         return "<tr>" + "".join(f'<{tag} style="text-align: {side}">{each}</{tag}>' for side, each in pairs) + "</tr>"
 
     heading, *body = cells(shown(fit))
-    said = "<br>".join(map(html.escape, [footer(fit), *sentences(fit)]))
+    said = "<br>".join(map(html.escape, _below_table(fit)))
     return f"<table>{row(heading, 'th')}{''.join(row(each, 'td') for each in body)}</table><p>{said}</p>"
 
 

@@ -11,9 +11,10 @@ from jaxkf.filters.ekf import EKF
 from jaxkf.filters.method import Method
 from jaxkf.fitting.between import with_rows_at
 from jaxkf.fitting.data import Data
-from jaxkf.fitting.result import Fit
+from jaxkf.fitting.findings import Findings
 from jaxkf.fitting.signal import Signal, signal_of
 from jaxkf.fitting.uncertainty.propagation import widened
+from jaxkf.fitting.view import View
 from jaxkf.inference import verbs
 from jaxkf.inference.results import Estimate
 from jaxkf.inference.simulation import simulate
@@ -34,12 +35,16 @@ class Analysis:
     method: Method
     key: jax.Array | int | None
     smoothed: bool = True
-    fit: Fit | None = None
+    view: View | None = None  # of the fit, if there was one
 
     @staticmethod
-    def of(fit: Fit) -> "Analysis":
-        problem = fit._refittable().problem
-        return Analysis(problem.model, fit.params_of(0), problem.data, problem.method, problem.key, fit=fit)
+    def of(view: View) -> "Analysis":
+        problem = view.problem
+        return Analysis(problem.model, view.fit.params_of(0), problem.data, problem.method, problem.key, view=view)
+
+    @property
+    def fit(self) -> Findings | None:
+        return self.view.fit if self.view else None
 
 
 class Course(NamedTuple):
@@ -89,8 +94,8 @@ def courses_of(analysis: Analysis) -> Courses:
 def _course(analysis: Analysis, model: Model, data: Data, has_rows_between: bool) -> Course:
     series: dict[str, PyTree] = {"times": data.times, "inputs": data.inputs}
     added = None  # the covariances that the parameters' uncertainty adds
-    if analysis.fit:
-        states, added = analysis.fit._smoothed(data.times if has_rows_between else None)
+    if analysis.view:
+        states, added = analysis.view.smoothed(data.times if has_rows_between else None)
     else:
         estimate = verbs.smooth if analysis.smoothed else verbs.filter
         states = estimate(model, analysis.params, data.ys, **series, method=analysis.method, key=analysis.key)

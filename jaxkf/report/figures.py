@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from jaxkf.diagnostics.consistency import Checks
-from jaxkf.fitting.result import Fit, plot_times
-from jaxkf.report import concerns
+from jaxkf.diagnostics.consistency import Checks, autocorrelations
+from jaxkf.fitting.checks import identification
+from jaxkf.fitting.view import View, plot_times
 from jaxkf.report.axes import DATA, ESTIMATE, FREE, PALE, TRUTH, Band, OverTime, Panel, panel, short, suits_log
 from jaxkf.report.outcome import Outcome
 from jaxkf.report.predictive import Z_95
@@ -35,16 +35,16 @@ def plot(title: str, caption: str, names: Sequence[str], draw: Callable[[int, "A
 
 def plots(outcome: Outcome) -> Iterator[Plot]:
     """The plots of one series, in order. A plot that would repeat another is left out."""
-    fit, source, data = outcome.analysis.fit, outcome.source, outcome.analysis.data
+    view, source, data = outcome.analysis.view, outcome.source, outcome.analysis.data
     yield _data(outcome)
-    if fit:
-        yield from curves(fit, source, list(fit.varies), outcome.truth.params if outcome.truth else {})
+    if view:
+        yield from curves(view, source, list(view.fit.varies), outcome.truth.params if outcome.truth else {})
     yield from _states(outcome)
     yield from _free_run(outcome)
     yield from residuals(outcome.checks, data.times, source)
     yield from autocorrelation(outcome.checks, source)
-    if fit:
-        yield from correlations(fit)
+    if view:
+        yield from correlations(view)
 
 
 def _data(outcome: Outcome) -> Plot:
@@ -68,14 +68,14 @@ def _data(outcome: Outcome) -> Plot:
     return plot("Data", caption, outcome.source.names, draw)
 
 
-def curves(fit: Fit, source: Source, names: list[str], truth: dict) -> Iterator[Plot]:
+def curves(fitted: View, source: Source, names: list[str], truth: dict) -> Iterator[Plot]:
     if not names:
         return
-    times = plot_times(fit._times)
-    frame = fit.to_pandas(times)
+    times = plot_times(fitted.times)
+    columns = fitted.over_time(times)
 
     def draw(i: int, ax: "Axes") -> str:
-        band = Band(*(frame[names[i] + end].to_numpy() for end in ("", "_low", "_high")))
+        band = Band(*(columns[names[i] + end] for end in ("", "_low", "_high")))
         view = OverTime(ax, source)
         view.estimate(times, band)
         if callable(true := truth.get(names[i])):
@@ -157,7 +157,7 @@ def residuals(checks: Checks, times: np.ndarray, source: Source) -> Iterator[Plo
 
 
 def autocorrelation(checks: Checks, source: Source) -> Iterator[Plot]:
-    found = concerns.autocorrelations(checks)
+    found = autocorrelations(checks)
     channels = [j for j, values in enumerate(found) if len(values)]
 
     def draw(k: int, ax: "Axes") -> None:
@@ -173,8 +173,8 @@ def autocorrelation(checks: Checks, source: Source) -> Iterator[Plot]:
         yield plot("Autocorrelation of the residuals", caption, [source.names[j] for j in channels], draw)
 
 
-def correlations(fit: Fit) -> Iterator[Plot]:
-    if (table := concerns.correlations(fit)) is None:
+def correlations(view: View) -> Iterator[Plot]:
+    if not view.fit.converged or (table := identification.correlations(view.estimates)) is None:
         return
     full_names, values = table
     names = [short(name, 18) for name in full_names]

@@ -11,11 +11,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxkf.diagnostics.consistency import Checks
-from jaxkf.fitting import summary
-from jaxkf.fitting.result import Fit
+from jaxkf.fitting import storage, summary
+from jaxkf.fitting.checks.verdict import Verdict
+from jaxkf.fitting.findings import Findings
+from jaxkf.fitting.view import View
 from jaxkf.report.page import Run
 from jaxkf.report.source import Source
-from jaxkf.report.verdict import Verdict
 from jaxkf.tables import write_csv
 
 FORMAT_VERSION = 1
@@ -87,16 +88,17 @@ def write_series(
     write_csv(path, titles, columns)
 
 
-def save_fit(fit: Fit, folder: Path) -> None:
+def save_fit(view: View, verdict: Verdict, folder: Path) -> None:
+    """Save the fit with all of the report's concerns, so that its verdict is the summary's."""
     with contextlib.suppress(TypeError):  # a parameter that is a Python function cannot be stored
-        fit.save(folder / "fit.npz")
+        storage.write(folder / "fit.npz", view.with_concerns(verdict.concerns))
 
 
 def checks_summary(checks: Checks) -> dict:
     return {name: getattr(checks, name) for name in ("mean_nis", "nis_bounds", "consistent", "whiteness", "white")}
 
 
-def fit_summary(fit: Fit) -> dict:
+def fit_summary(fit: Findings) -> dict:
     names = (
         "converged log_likelihood message aic bic degrees_of_freedom horizon iterations unidentified at_bound varies "
         "starts starts_agreeing"
@@ -110,7 +112,7 @@ def fit_summary(fit: Fit) -> dict:
 def write_summary(folder: Path, run: Run, verdict: Verdict, content: dict) -> None:
     """Write summary.json. Call this last, since it lists the other files."""
     files = sorted(file.name for file in folder.iterdir())
-    head = {"format_version": FORMAT_VERSION, "title": run.title, "verdict": verdict.worded(run.words).summary()}
+    head = {"format_version": FORMAT_VERSION, "title": run.title, "verdict": run.worded(verdict).summary()}
     text = json.dumps(_plain(head | content | {"run": run.summary(), "files": files}), indent=2, allow_nan=False)
     (folder / "summary.json").write_text(text + "\n", encoding="utf-8")
 

@@ -9,13 +9,14 @@ import numpy as np
 
 from jaxkf.fitting import summary
 from jaxkf.fitting.between import with_rows_at
+from jaxkf.fitting.checks import identification, runaway
+from jaxkf.fitting.checks.concern import Concern, Severity
+from jaxkf.fitting.checks.verdict import Verdict
 from jaxkf.fitting.passes.setup import PLAIN
-from jaxkf.fitting.result import Fit
 from jaxkf.fitting.signal import signal_of
-from jaxkf.report import concerns
+from jaxkf.fitting.view import View
 from jaxkf.report.axes import Band
 from jaxkf.report.course import times_between
-from jaxkf.report.verdict import Concern, Severity, Verdict
 
 _POINTS = 120  # across a thumbnail
 
@@ -60,28 +61,27 @@ class Member:
     log_likelihood: float = np.nan
 
 
-def members_of(fit: Fit, labels: Sequence[str]) -> list[Member]:
+def members_of(view: View, labels: Sequence[str]) -> list[Member]:
     """A member for each series of the fit, with the parameters that are its own. A lone series owns them all."""
-    data = fit._refittable().problem.data
-    estimates = fit._estimates
+    fit, data, estimates = view.fit, view.problem.data, view.estimates
     is_alone = len(labels) == 1
     members = []
-    verdict = Verdict.of(concerns.of_fit(fit) if is_alone or not fit.converged else ())
+    shared = fit.concerns if is_alone or not fit.converged else ()
     terms = [term for term in estimates.parameters.terms if term.per_series or is_alone]
-    for i, (label, signal) in enumerate(zip(labels, _signals(fit), strict=True)):
+    for i, (label, signal) in enumerate(zip(labels, _signals(view), strict=True)):
         rows = slice(data.starts[i], data.starts[i] + data.lengths[i])
         lines, curves = [], {}
-        found = list(verdict.concerns[:1])  # the worst concern about the whole fit, if there is one
+        found = list(shared[:1])  # the worst concern about the whole fit, if there is one
         for term in (term.of_series(i) for term in terms):
             times = data.times[rows] if term.over_time else data.times[:1]
             value = estimates.value(term, times)
             error = estimates.stderr(term, times)
             low, high = estimates.interval(term, times, 0.95)
-            for name, where, positions in term.entries():
-                if not is_alone and estimates.unidentified[positions].any():
-                    found.append(Concern(Severity.CAUTION, f"Its data do not determine {name}."))
-                elif not is_alone and estimates.side[positions].any():
-                    found.append(Concern(Severity.CAUTION, f"Its {name} is at a bound."))
+            if not is_alone:
+                found += identification.of_series(estimates, term)
+            if not is_alone and term.over_time:
+                found += runaway.of_curve(fit, term, times[data.seen[rows].any(1)])
+            for name, where, _ in term.entries():
                 if term.over_time:
                     curves[name] = Band(value[where], low[where], high[where])
                 else:
@@ -102,21 +102,21 @@ def _flagged(member: Member, found: list[Concern]) -> Member:
     return dataclasses.replace(member, status=status, message=worst.problem)
 
 
-def _signals(fit: Fit) -> list[Trace | None]:
+def _signals(view: View) -> list[Trace | None]:
     """Each series' filtered signal, or None if its filter failed.
 
     They come from the fit's own compiled pass, which takes series of any length.
     """
-    problem = fit._refittable().problem
+    problem, estimates = view.problem, view.estimates
     model, data = with_rows_at(problem.model, problem.data, times_between(problem.model, problem.data.times, _POINTS))
     if data is not problem.data:
         problem = problem.changed(model=model, data=data, layout=problem.parameters)
-    run = problem.run(fit._estimates.vector, PLAIN)
+    run = problem.run(estimates.vector, PLAIN)
     found: list[Trace | None] = []
     for i, rows in enumerate(data.split(np.arange(len(data.ys)))):
         own = data.take(rows)
         states = run.moments["mean"][rows]
-        params = problem.params_with(fit._estimates.parameters.of_series(i).values(fit._estimates.vector, states.dtype))
+        params = problem.params_with(estimates.parameters.of_series(i).values(estimates.vector, states.dtype))
         signal = signal_of(model, params, own, states, np.zeros_like(states))
         found.append(None if run.faults[rows].any() else Trace(own.times, signal.mean))
     return found

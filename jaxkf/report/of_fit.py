@@ -1,41 +1,41 @@
 """The page for a fit that was made in Python."""
 
-import dataclasses
 import itertools
 from collections.abc import Sequence
 
 import jax
 
 from jaxkf.fitting import summary
-from jaxkf.fitting.result import Fit
-from jaxkf.report import concerns, figures, overview, single
+from jaxkf.fitting.checks.verdict import Verdict
+from jaxkf.fitting.view import View
+from jaxkf.report import figures, overview, single
 from jaxkf.report.course import Analysis
 from jaxkf.report.member import members_of
 from jaxkf.report.outcome import analyse
 from jaxkf.report.page import Page, Run, estimates_sheet, search_of
 from jaxkf.report.source import Source
-from jaxkf.report.verdict import Verdict
 
 
-def html_of(fit: Fit, title: str, names: Sequence[str] | None) -> str:
-    run = Run(title, settings=search_of(fit))
+def html_of(view: View, title: str, names: Sequence[str] | None) -> str:
+    run = Run(title, settings=search_of(view))
     with jax.enable_x64(True):
-        if fit._search is None or fit.checks is None:
-            return _without_data(fit, run).html()
-        data = fit._search.problem.data
+        if view.search is None or view.fit.checks is None:
+            return _without_data(view, run).html()
+        data = view.problem.data
         source = Source.of_data(data, names)
-        fit = dataclasses.replace(fit, _precision="float64")
+        view = view.in_float64()
         if len(data.lengths) == 1:
-            outcome = analyse(Analysis.of(fit), source)
+            outcome = analyse(Analysis.of(view), source)
             return single.page_of(outcome, run).html()
         labels = list(map(str, data.labels or range(len(data.lengths))))
-        many = overview.Overview(source, members_of(fit, labels), fit)
+        many = overview.Overview(source, members_of(view, labels), view)
         return overview.page_of(many, run).html()
 
 
-def _without_data(fit: Fit, run: Run) -> Page:
+def _without_data(view: View, run: Run) -> Page:
     """The page for a loaded fit, or for one whose filter failed."""
-    source = Source((), time_unit="days" if fit._calendar else None, calendar=fit._calendar)
-    plots = itertools.chain(figures.curves(fit, source, list(fit.varies), {}), figures.correlations(fit))
-    lacking = ["This fit holds no data, so they are not shown."] if fit._search is None else []
-    return Page(run, Verdict.of(concerns.of_fit(fit)), lacking, summary.sentences(fit), [estimates_sheet(fit)], plots)
+    fit = view.fit
+    source = Source((), time_unit="days" if view.calendar else None, calendar=view.calendar)
+    plots = itertools.chain(figures.curves(view, source, list(fit.varies), {}), figures.correlations(view))
+    lacking = ["This fit holds no data, so they are not shown."] if view.search is None else []
+    return Page(run, Verdict(fit.concerns), lacking, summary.sentences(fit), [estimates_sheet(fit)], plots)

@@ -9,12 +9,16 @@ import numpy as np
 from jaxkf.diagnostics.consistency import Checks, check
 from jaxkf.filters.gaussian import GaussianFilter
 from jaxkf.fitting import summary
+from jaxkf.fitting.checks import columns, errors, forecasts, free_run
+from jaxkf.fitting.checks.concern import Concern, Severity
+from jaxkf.fitting.checks.in_use import InUse
+from jaxkf.fitting.checks.verdict import Verdict
 from jaxkf.fitting.holdout import HeldOut
 from jaxkf.inference.results import labels
-from jaxkf.report import concerns
 from jaxkf.report.course import Analysis, Courses, courses_of
 from jaxkf.report.source import Source
-from jaxkf.report.verdict import Concern, Severity, Verdict
+from jaxkf.tables.cells import fold
+from jaxkf.tables.errors import shown
 
 
 @dataclasses.dataclass(frozen=True)
@@ -55,10 +59,9 @@ class Outcome:
     @property
     def sentences(self) -> list[str]:
         """The findings, in words."""
-        if fit := self.analysis.fit:
-            dated = dataclasses.replace(fit, _calendar=self.source.calendar)
+        if view := self.analysis.view:
             held_out = [str(self.held_out)] if self.held_out else []
-            return [*summary.sentences(dated), *self.notes, *held_out]
+            return [*summary.sentences(view.dated(self.source.calendar)), *self.notes, *held_out]
         log_likelihood = float(self.courses.at_rows.states.log_likelihood)
         return [f"The log-likelihood is {log_likelihood:.2f}.", str(self.checks), *self.notes]
 
@@ -67,18 +70,28 @@ class Outcome:
         return Verdict.of(self._concerns())
 
     def _concerns(self) -> Iterator[Concern]:
-        fit, ys, course = self.analysis.fit, self.analysis.data.ys, self.courses.at_rows
-        yield from concerns.of_channels(self.source.names, self.measured, self.state_names)
+        """The fit's own, and those of the checks that are too dear for every fit."""
+        analysis, course = self.analysis, self.courses.at_rows
+        view, ys = analysis.view, analysis.data.ys
+        in_use = InUse.of_problem(view.problem) if view else InUse.of_model(analysis.model, analysis.method)
+        yield from columns.swapped(self._columns())
         yield from self.cautions
-        yield from concerns.of_free_run(course, ys, self.source.names)
-        yield from concerns.of_signs(course, ys)
-        yield from concerns.of_fit(fit) if fit else concerns.of_checks(self.checks)
+        yield from free_run.fails(course.times, course.free_run, in_use)
+        yield from free_run.strays(course.free_run, ys, list(map(shown, self.source.names)), in_use)
+        yield from free_run.signs(course.states, course.free_states, ys, in_use)
+        yield from view.fit.concerns if view else errors.of_checks(self.checks, in_use)
         if self.held_out:
-            yield from concerns.of_forecasts(self.held_out)
+            yield from forecasts.poor(self.held_out)
+
+    def _columns(self) -> list[columns.Column]:
+        singular = lambda name: fold(name).removesuffix("s")
+        states = {singular(state): state for state in self.state_names}
+        pairs = zip(self.source.names, self.measured, strict=True)
+        return [columns.Column(shown(name), states.get(singular(name)), measures) for name, measures in pairs]
 
 
 def analyse(analysis: Analysis, source: Source, hold_out: bool = True) -> Outcome:
-    fit, data = analysis.fit, analysis.data
+    view, fit, data = analysis.view, analysis.fit, analysis.data
     with warnings.catch_warnings(record=True, action="always", category=RuntimeWarning) as caught:
         courses = courses_of(analysis)
     warned = list(dict.fromkeys(str(each.message) for each in caught if each.category is RuntimeWarning))
@@ -88,10 +101,10 @@ def analyse(analysis: Analysis, source: Source, hold_out: bool = True) -> Outcom
     checks = fit.checks if fit and fit.checks else check(analysis.model, analysis.params, data.ys, **series)  # type: ignore[arg-type]
     notes = []
     held_out = None
-    if hold_out and fit and fit.converged and isinstance(analysis.method, GaussianFilter):
+    if hold_out and view and view.fit.converged and isinstance(analysis.method, GaussianFilter):
         try:
-            held_out = fit.held_out()
+            held_out = view.held_out()
         except ValueError as error:
             notes.append(f"Forecasts of held-out rows could not be checked. {error}")
-    cautions = tuple(Concern(Severity.CAUTION, each) for each in warned)
+    cautions = tuple(Concern("warning", Severity.CAUTION, each) for each in warned)
     return Outcome(source, analysis, courses, checks, held_out, tuple(notes), cautions)

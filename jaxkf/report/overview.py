@@ -9,14 +9,16 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from jaxkf.fitting import summary
-from jaxkf.fitting.result import Fit
-from jaxkf.report import concerns, figures, thumbnails
+from jaxkf.fitting.checks.concern import Concern, Severity
+from jaxkf.fitting.checks.verdict import Verdict
+from jaxkf.fitting.findings import Findings
+from jaxkf.fitting.view import View
+from jaxkf.report import figures, thumbnails
 from jaxkf.report.axes import ESTIMATE
 from jaxkf.report.files import fit_summary, save_fit, write_series, write_summary
 from jaxkf.report.member import Member, Status
 from jaxkf.report.page import Page, Run, Sheet, estimates_sheet
 from jaxkf.report.source import Source
-from jaxkf.report.verdict import Concern, Severity, Verdict
 from jaxkf.tables import write_csv
 from jaxkf.tables.errors import listed
 
@@ -34,9 +36,13 @@ _NO_LINE = summary.Line("", np.nan, np.nan, np.nan, np.nan, "")
 class Overview:
     source: Source
     members: Sequence[Member]
-    fit: Fit | None = None  # if the series were fitted together
+    view: View | None = None  # of the fit, if the series were fitted together
     notes: Sequence[str] = ()
     cautions: Sequence[Concern] = ()
+
+    @property
+    def fit(self) -> Findings | None:
+        return self.view.fit if self.view else None
 
     @property
     def converged(self) -> bool:
@@ -61,13 +67,13 @@ class Overview:
 
     @property
     def verdict(self) -> Verdict:
-        return Verdict.of([*self.cautions, *(concerns.of_fit(self.fit) if self.fit else self._status_concerns())])
+        return Verdict.of([*self.cautions, *(self.fit.concerns if self.fit else self._status_concerns())])
 
     def _status_concerns(self) -> Iterator[Concern]:
         tried = [member for member in self.members if not member.status.is_skipped]
         if not any(member.status.is_usable for member in tried):
             why = f" {tried[0].label}: {tried[0].message}" if tried else " All are blank or empty."
-            yield Concern(Severity.UNUSABLE, f"No series has a result to use.{why}")
+            yield Concern("no-series", Severity.UNUSABLE, f"No series has a result to use.{why}")
         said = {
             Status.NOT_FITTED: "were not fitted, as the run was interrupted",
             Status.FAILED: "failed",
@@ -79,7 +85,8 @@ class Overview:
                 is_few = status is Status.CAUTION and 4 * len(flagged) <= len(tried)
                 advice = f"The table says why. For the full report on one, add --series {flagged[0]!r}."
                 problem = f"{len(flagged)} of {len(tried)} series {words}: {listed(flagged)}."
-                yield Concern(Severity.REMARK if is_few else Severity.CAUTION, problem, advice)
+                code = f"series-{status.replace(' ', '-')}"
+                yield Concern(code, Severity.REMARK if is_few else Severity.CAUTION, problem, advice)
 
     @property
     def quantities(self) -> dict[str, list[summary.Line]]:
@@ -142,13 +149,13 @@ def _plots(overview: Overview) -> Iterator[figures.Plot]:
     if names := [name for name, lines in ranked.items() if len(lines) > 1]:
         caption = "Each series' estimate with its 95% interval, which goes on beyond an arrowhead."
         yield figures.plot("Across the series", caption, names, lambda i, ax: _draw_ranked(ranked[names[i]], ax))
-    fit = overview.fit
-    if fit and fit.checks:
-        shared = [term for term in fit._estimates.parameters.curves if not term.per_series]
+    view = overview.view
+    if view and view.fit.checks:
+        shared = [term for term in view.estimates.parameters.curves if not term.per_series]
         labels = [entry.label for term in shared for entry in term.entries()]
-        yield from figures.curves(fit, overview.source, labels, {})
-        yield from figures.residuals(fit.checks, fit._refittable().problem.data.times, overview.source)
-        yield from figures.correlations(fit)
+        yield from figures.curves(view, overview.source, labels, {})
+        yield from figures.residuals(view.fit.checks, view.problem.data.times, overview.source)
+        yield from figures.correlations(view)
 
 
 def _ranked(lines: list[summary.Line], members: Sequence[Member]) -> list[summary.Line]:
@@ -182,14 +189,14 @@ def _draw_ranked(lines: list[summary.Line], ax: "Axes") -> None:
 
 
 def write_overview(overview: Overview, run: Run, folder: Path) -> None:
-    members, fit = overview.members, overview.fit
+    members, view = overview.members, overview.view
     _write_results(overview, folder / "results.csv")
     _write_curves(overview, folder / "curves.csv")
     (folder / "report.html").write_text(page_of(overview, run).html(), encoding="utf-8")
     content = {"converged": overview.converged, "channels": overview.source.names, "sentences": overview.sentences}
-    if fit:
-        save_fit(fit, folder)
-        content = fit_summary(fit) | content
+    if view:
+        save_fit(view, overview.verdict, folder)
+        content = fit_summary(view.fit) | content
     series = {
         member.label: {
             "status": str(member.status),

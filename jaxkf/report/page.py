@@ -11,12 +11,13 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxkf.fitting import summary
-from jaxkf.fitting.result import Fit
+from jaxkf.fitting.checks.verdict import Verdict
+from jaxkf.fitting.findings import Findings
 from jaxkf.fitting.terms.term import Unknown
+from jaxkf.fitting.view import View
 from jaxkf.model.params import leaves_of
 from jaxkf.report.figures import Plot
 from jaxkf.report.thumbnails import Gallery
-from jaxkf.report.verdict import Verdict, with_flags
 from jaxkf.types import UserParams
 
 
@@ -37,9 +38,9 @@ class Run:
     sha256: str | None = None  # of the data file
     settings: dict[str, str] = dataclasses.field(default_factory=dict)  # of the parameters and the search
 
-    def words(self, text: str) -> str:
-        """The text with flags in place of Python's arguments, if the analysis was run from the command line."""
-        return with_flags(text) if self.command else text
+    def worded(self, verdict: Verdict) -> Verdict:
+        """The verdict with flags in its advice, if the analysis was run from the command line."""
+        return verdict.for_command_line() if self.command else verdict
 
     def summary(self) -> dict:
         from jaxkf import __version__
@@ -61,13 +62,11 @@ class Page:
     def html(self) -> str:
         import jinja2
 
-        words = self.run.words
         template = resources.files("jaxkf.report").joinpath("page.html").read_text(encoding="utf-8")
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Glyph .* missing")  # the page's own text still shows such names
             plots = list(self.plots)
-        sentences = list(map(words, self.sentences))
-        fields = vars(self) | {"plots": plots, "verdict": self.verdict.worded(words), "sentences": sentences}
+        fields = vars(self) | {"plots": plots, "verdict": self.run.worded(self.verdict)}
         return jinja2.Template(template, autoescape=True, trim_blocks=True, lstrip_blocks=True).render(
             **fields,
             repeat=self.run.summary(),
@@ -75,7 +74,7 @@ class Page:
         )
 
 
-def estimates_sheet(fit: Fit, measures: Sequence[summary.Line] = (), members: bool = True) -> Sheet:
+def estimates_sheet(fit: Findings, measures: Sequence[summary.Line] = (), members: bool = True) -> Sheet:
     return Sheet("Estimates", summary.footer(fit), summary.cells([*measures, *summary.shown(fit, members)]))
 
 
@@ -85,10 +84,10 @@ def settings_of(params: UserParams) -> dict[str, str]:
     return {str(name): _described(value) for name, value in given.items()}
 
 
-def search_of(fit: Fit) -> dict[str, str]:
-    if fit._search is None:
+def search_of(view: View) -> dict[str, str]:
+    if view.search is None:
         return {}
-    problem = fit._search.problem
+    fit, problem = view.fit, view.problem
     search = f"{type(problem.method).__name__}, horizon {fit.horizon}, starts {fit.starts}"
     return settings_of(problem.params) | {"(search)": search}
 

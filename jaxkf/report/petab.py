@@ -9,16 +9,16 @@ from typing import TYPE_CHECKING
 import jax
 import numpy as np
 
-from jaxkf.diagnostics.consistency import chi_square_bounds
 from jaxkf.fitting import summary
-from jaxkf.fitting.result import Fit
+from jaxkf.fitting.checks.errors import residual_size
+from jaxkf.fitting.checks.verdict import Verdict
+from jaxkf.fitting.view import View
 from jaxkf.importers.petab.problem import PetabProblem
 from jaxkf.importers.petab.specification import Scale
-from jaxkf.report import concerns, figures
+from jaxkf.report import figures
 from jaxkf.report.axes import DATA, ESTIMATE, panel, short
 from jaxkf.report.files import fit_summary, save_fit, write_summary
 from jaxkf.report.page import Page, Run, estimates_sheet
-from jaxkf.report.verdict import Concern, Severity, Verdict
 from jaxkf.tables import write_csv
 
 if TYPE_CHECKING:
@@ -31,7 +31,7 @@ _MOST_LINES = 10  # experiments in one panel, each with its own colour
 @dataclasses.dataclass(frozen=True)
 class Estimation:
     problem: PetabProblem
-    fit: Fit
+    view: View
     reached: list[float]  # each start's log-likelihood plus log prior
 
     @cached_property
@@ -41,7 +41,7 @@ class Estimation:
 
         likelihood = self.problem._likelihood
         with jax.enable_x64(True):
-            found = jax.jit(likelihood.predictions)(np.array(list(self.fit.params.values())))
+            found = jax.jit(likelihood.predictions)(np.array(list(self.view.fit.params.values())))
             errors = likelihood.observations.errors(found)
         columns = ["observable", "experiment", "time", "measurement"]
         rows = [(each.observable, each.experiment, each.time, each.value) for each in likelihood.tables.measurements]
@@ -59,25 +59,16 @@ class Estimation:
 
     @property
     def verdict(self) -> Verdict:
-        return Verdict.of([*concerns.of_fit(self.fit), *self._of_residuals()])
-
-    def _of_residuals(self) -> Iterator[Concern]:
         residuals = self.rows["residual"][~self.problem._likelihood.observations.is_laplace]
-        if not len(residuals):
-            return
-        mean_square = float((residuals**2).mean())
-        _, upper = chi_square_bounds(len(residuals), len(residuals), 0.999)
-        if mean_square > upper:
-            problem = f"The residuals are {mean_square**0.5:.2g} times the size that the noise explains."
-            yield Concern(Severity.CAUTION, problem, "Try more starts, estimate the noise, or revise the model.")
+        return Verdict.of([*self.view.fit.concerns, *residual_size(residuals.to_numpy())])
 
 
 def write_estimation(estimation: Estimation, run: Run, folder: Path) -> None:
-    fit, rows = estimation.fit, estimation.rows
+    fit, rows = estimation.view.fit, estimation.rows
     sentences = summary.sentences(fit)
     write_csv(folder / "simulations.csv", list(rows), [rows[name].tolist() for name in rows])
     write_csv(folder / "estimates.csv", summary.Line._fields, list(zip(*summary.lines(fit), strict=True)))
-    save_fit(fit, folder)
+    save_fit(estimation.view, estimation.verdict, folder)
     page = Page(run, estimation.verdict, estimation.reading, sentences, [estimates_sheet(fit)], _plots(estimation))
     (folder / "report.html").write_text(page.html(), encoding="utf-8")
     content = {"channels": rows["observable"].unique().tolist(), "sentences": sentences, "reached": estimation.reached}
@@ -124,4 +115,4 @@ def _plots(estimation: Estimation) -> Iterator[figures.Plot]:
         "How far each start ended below the best, in log-likelihood. Several at zero show that the search is done."
     )
     yield figures.Plot("Starts", caption, [panel("", starts)])
-    yield from figures.correlations(estimation.fit)
+    yield from figures.correlations(estimation.view)

@@ -2,6 +2,8 @@
 
 from pathlib import Path
 
+import numpy as np
+
 from jaxkf.fitting import summary
 from jaxkf.report.figures import plots
 from jaxkf.report.files import checks_summary, fit_summary, save_fit, write_series, write_summary
@@ -16,13 +18,14 @@ def page_of(outcome: Outcome, run: Run) -> Page:
 
 
 def write_outcome(outcome: Outcome, run: Run, folder: Path) -> None:
-    source, fit, course = outcome.source, outcome.analysis.fit, outcome.courses.at_rows
+    source, view, course = outcome.source, outcome.analysis.view, outcome.courses.at_rows
     write_series(folder / "free_run.csv", source, course.times, source.names, course.free_run)
-    frames = {"states.csv": course.states.to_pandas()}
-    if fit:
-        frames["parameters.csv"] = fit.to_pandas(course.times)
-    for name, frame in frames.items():
-        write_series(folder / name, source, course.times, list(frame), frame.to_numpy())
+    states = course.states.to_pandas()
+    write_series(folder / "states.csv", source, course.times, list(states), states.to_numpy())
+    if view:
+        columns = view.over_time(course.times)
+        values = np.column_stack(list(columns.values()))
+        write_series(folder / "parameters.csv", source, course.times, list(columns), values)
     (folder / "report.html").write_text(page_of(outcome, run).html(), encoding="utf-8")
     content = {
         "converged": True,
@@ -31,7 +34,7 @@ def write_outcome(outcome: Outcome, run: Run, folder: Path) -> None:
         "checks": checks_summary(outcome.checks),
         "sentences": outcome.sentences,
     }
-    if fit:
-        save_fit(fit, folder)
-        content |= fit_summary(fit) | {"measures": summary.by_name(outcome.measures)}
+    if view:
+        save_fit(view, outcome.verdict, folder)
+        content |= fit_summary(view.fit) | {"measures": summary.by_name(outcome.measures)}
     write_summary(folder, run, outcome.verdict, content | {"read": source.summary(outcome.measured)})

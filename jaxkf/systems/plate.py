@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxkf.fitting.result import Fit
+from jaxkf.fitting.result import Fit, view_of
 from jaxkf.fitting.summary import Line
 from jaxkf.fitting.uncertainty.derived import side_by_side
 from jaxkf.systems.readings import noise_level, steadied
@@ -57,7 +57,7 @@ def growth_measures(fit: Fit, series: int, times: np.ndarray, noise: float, blan
     from scipy.integrate import cumulative_trapezoid
 
     fine = np.linspace(times[0], times[-1], _TIMES)
-    own = fit.params | side_by_side(fit._estimates, series, _DRAWS)
+    own = fit.params | side_by_side(view_of(fit).estimates, series, _DRAWS)
     rate = np.asarray(own["rate"](fine)).T if callable(own["rate"]) else np.reshape(own["rate"], (-1, 1))
     rate = np.broadcast_to(rate, (_DRAWS, _TIMES))
     with np.errstate(all="ignore"):

@@ -22,7 +22,7 @@ DRAWS = 15  # of a random method, averaged because noise in derivatives would pa
 _FIRST_DRAW = 10**6  # beyond those of any search
 _MOST_FOR_HESSIAN = 12
 _MOST_NOISE = 0.5  # of the scores' products, in any direction
-_NOISY = "random noise hides the likelihood's curvature; use more particles, or EKF"
+_NOISY = "random noise hides the likelihood's curvature"
 
 
 class DensityLikelihood(Likelihood):

@@ -10,7 +10,7 @@ from typing import Self
 
 import numpy as np
 
-from jaxkf.diagnostics.consistency import checks_of, diffuse
+from jaxkf.diagnostics.consistency import autocorrelation, checks_of, diffuse
 from jaxkf.fitting.objectives.objective import Curvature, Point, Quadratic, point_of
 from jaxkf.fitting.objectives.scatter import Colour, products
 from jaxkf.fitting.passes.filtering import Errors
@@ -144,8 +144,7 @@ class Likelihood:
         series = self.informative(self(vector))
         checks = checks_of(series, 0.99, normal=self.problem.has_normal_errors)
         errors = np.nan_to_num(np.concatenate(series))
-        lagged = np.array([(errors[lag:] * errors[:-lag]).sum(0) for lag in range(1, min(len(errors), _LAGS + 1))])
-        notable = (np.abs(lagged) > _NOTABLE_CORRELATION * (errors**2).sum(0)).any()
+        notable = (np.abs(autocorrelation(errors, min(len(errors) - 1, _LAGS))) > _NOTABLE_CORRELATION).any()
         return checks.mean_nis > max(checks.nis_bounds[1], _NOTABLE_SIZE) or bool(notable and not checks.white)
 
     def scatter(self, local: Quadratic) -> Callable[[np.ndarray], np.ndarray]:

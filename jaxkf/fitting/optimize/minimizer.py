@@ -12,21 +12,19 @@ from jaxkf.fitting.prior import Prior
 
 
 class Status(enum.Enum):
-    """How a stage ended. The values finish the sentence "The fit did not converge: ..."."""
+    """How a stage ended. `checks/convergence.py` puts each in words."""
 
-    CONVERGED = ""
-    RUNNING = "it was stopped before its search had ended"
-    FILTER_FAILS = "the filter fails at the values reached"
-    NOT_FINITE = "the derivatives are not finite; look for a root, power or logarithm at zero in the model"
-    STALLED = "no step improves the fit, yet it is not at an optimum"
-    OUT_OF_ITERATIONS = "it was still improving when its iterations ran out; raise max_iterations"
-    DRIFTING = "the estimate was still drifting; use more particles or raise max_iterations"
-    RANDOM_FAILURE = "the filter or its gradient fails at the values reached; use more particles"
-    OVERSHOT = "the optimiser stepped to values where the filter fails; lower its learning rate"
-    COLLAPSED = (
-        "there is no maximum: the measurements repeat exactly, so the fitted noise shrinks to nothing. Check that the "
-        "series is not constant, and fix the noise level or give it the rounding step as its lower bound"
-    )
+    CONVERGED = enum.auto()
+    RUNNING = enum.auto()
+    NO_START = enum.auto()  # no drawn start can be simulated
+    FILTER_FAILS = enum.auto()
+    NOT_FINITE = enum.auto()  # the derivatives
+    STALLED = enum.auto()
+    OUT_OF_ITERATIONS = enum.auto()
+    DRIFTING = enum.auto()  # a random method's estimate
+    RANDOM_FAILURE = enum.auto()  # a random method's filter or gradient fails
+    OVERSHOT = enum.auto()  # an optax optimiser stepped to where the filter fails
+    COLLAPSED = enum.auto()  # the fitted noise shrinks to nothing
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -10,16 +10,17 @@ from pathlib import Path
 import numpy as np
 
 from jaxkf.fitting.findings import Findings
-from jaxkf.fitting.storage import format1, format2
+from jaxkf.fitting.storage import format1, format2, format3
+from jaxkf.fitting.storage.migration import migrated
 
-FORMAT_VERSION = 2
-_READERS = {1: format1.read, 2: format2.read}
+FORMAT_VERSION = 3
+_READERS = {1: format1.read, 2: format2.read, 3: format3.read}
 
 
 def write(path: str | os.PathLike, findings: Findings) -> None:
     """Write the newest format, replacing an existing file only with a complete one."""
     arrays: dict[str, np.ndarray] = {}
-    tree = {"format": "jaxkf fit", "format_version": FORMAT_VERSION, "fit": format2.write(findings, arrays)}
+    tree = {"format": "jaxkf fit", "format_version": FORMAT_VERSION, "fit": format3.write(findings, arrays)}
     path = Path(path)
     draft = path.with_name(f".{path.name}.{uuid.uuid4().hex}")
     try:
@@ -38,7 +39,8 @@ def read(path: str | os.PathLike) -> Findings:
             arrays = np.load(file, allow_pickle=False)
             tree = json.loads(arrays["tree"].tobytes())
             if (version := tree["format_version"]) in _READERS:
-                return _READERS[version](tree["fit"], arrays)
+                findings = _READERS[version](tree["fit"], arrays)
+                return findings if version == FORMAT_VERSION else migrated(findings)
         except (ValueError, LookupError, TypeError, EOFError, OSError, zipfile.BadZipFile, zlib.error):
             raise ValueError(f"{path} is not a saved jaxkf fit, or it is damaged.") from None
     raise ValueError(f"{path} has format version {version}; this jaxkf reads up to {FORMAT_VERSION}. Upgrade jaxkf.")

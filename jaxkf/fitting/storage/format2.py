@@ -1,4 +1,4 @@
-"""Format 2. Every name in a file is spelt out here, so that the classes behind them are free to change."""
+"""Format 2, which format 3 extends. Every name in a file is spelt out, so that the classes are free to change."""
 
 import datetime as dt
 from collections.abc import Mapping
@@ -31,9 +31,21 @@ PUBLIC = (
 _CHECKS = "innovations nis mean_nis nis_bounds whiteness level".split()
 
 
-def write(findings: Findings, arrays: dict[str, np.ndarray]) -> Json:
+def read(node: Json, arrays: Mapping[str, np.ndarray]) -> Findings:
+    return findings_of(decoded(node, arrays))
+
+
+def encoded(content: dict, arrays: dict[str, np.ndarray]) -> Json:
+    return encode(content, arrays, {Curve: _curve_fields, Calendar: _calendar_fields}, "fit")
+
+
+def decoded(node: Json, arrays: Mapping[str, np.ndarray]) -> dict:
+    return decode(node, arrays, {"curve": _curve, "calendar": _calendar})
+
+
+def content_of(findings: Findings) -> dict:
     found, checks = findings._estimates, findings.checks
-    content = {name: getattr(findings, name) for name in PUBLIC} | {
+    return {name: getattr(findings, name) for name in PUBLIC} | {
         "checks": checks and {name: getattr(checks, name) for name in _CHECKS},
         "times": findings._times,
         "calendar": findings._calendar,
@@ -58,11 +70,9 @@ def write(findings: Findings, arrays: dict[str, np.ndarray]) -> Json:
         "unlimited": found.unlimited,
         "side": found.side,
     }
-    return encode(content, arrays, {Curve: _curve_fields, Calendar: _calendar_fields}, "fit")
 
 
-def read(node: Json, arrays: Mapping[str, np.ndarray]) -> Findings:
-    content = decode(node, arrays, {"curve": _curve, "calendar": _calendar})
+def findings_of(content: dict) -> Findings:
     levels = [Conditional(each["positions"], each["root"], each["gain"], each["link"]) for each in content["levels"]]
     estimates = Estimates(
         parameters=Parameters(tuple(replace(_term(**each), labels=content.get("labels")) for each in content["terms"])),

@@ -4,6 +4,12 @@ import dataclasses
 
 import numpy as np
 
+from jaxkf.fitting.checks import convergence
+from jaxkf.fitting.checks.case import Case
+from jaxkf.fitting.checks.in_use import InUse
+from jaxkf.fitting.checks.judge import judged
+from jaxkf.fitting.findings import Findings
+from jaxkf.fitting.optimize.minimizer import Status
 from jaxkf.fitting.parameters import Parameters
 from jaxkf.fitting.result import Fit
 from jaxkf.fitting.terms.constant import Constant
@@ -26,20 +32,18 @@ def fit_of(objective: Objective, results: list[Result], asked: int) -> Fit:
     costs = np.array([each.cost for each in results])
     # Of the searches that all but tie, one that converged is preferred.
     near = [each for each in results if each.cost <= costs.min() + SAME_OPTIMUM / 100]
-    best = min(near, key=lambda each: (bool(each.problem), each.cost))
+    best = min(near, key=lambda each: (each.status is not Status.CONVERGED, each.cost))
     agreeing = int((costs <= costs.min() + SAME_OPTIMUM).sum())
-    cause = "it was interrupted, and these are the best values so far" if len(results) < asked else best.problem
-    sentences = [f"The fit did not converge: {cause}." if cause else f"Converged in {best.iterations} iterations."]
-    if agreeing == 1 and not cause:
-        sentences.append(
-            f"Only one start reached this optimum, so there may be a better one: try starts={max(5 * asked, 20)}."
-        )
+    if len(results) < asked or best.status is Status.RUNNING:
+        failures = [convergence.interrupted(len(results), asked)]
+    else:
+        failures = list(convergence.ended(best.status, asked))
     values = np.array(space.values(best.point))
     values[space.places] = np.clip(values[space.places], *space.limits)
-    return Fit(
+    findings = Findings(
         params=dict(zip(likelihood.names, values, strict=True)),
-        converged=not cause,
-        message=" ".join(sentences),
+        converged=not failures,
+        message="",
         log_likelihood=float(-best.cost - objective.log_prior(best.point)),
         degrees_of_freedom=float(len(space.places)),
         measurements=len(likelihood.tables.measurements),
@@ -58,6 +62,9 @@ def fit_of(objective: Objective, results: list[Result], asked: int) -> Fit:
         _precision="float64",
         _limited=(),
     )
+    in_use = InUse(priors=frozenset(each.name for each in space.parameters if each.prior), petab=True)
+    known = failures or convergence.lone_optimum(agreeing, asked)
+    return Fit(**vars(judged(Case(findings, in_use), known)))
 
 
 def _information(objective: Objective, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxkf.fitting.optimize.minimizer import Status
 from jaxkf.importers.petab.objective import Objective
 
 _CLOSE = 1e-5  # gain in log-likelihood at which a search ends
@@ -21,7 +22,7 @@ class Result(NamedTuple):
     point: np.ndarray
     cost: float
     iterations: int
-    problem: str = ""  # why it did not converge
+    status: Status
 
 
 class _Model(NamedTuple):
@@ -38,9 +39,9 @@ def search(objective: Objective, start: np.ndarray, iterations: int, stop: threa
     space = objective.space
     point, radius = start, _FIRST_RADIUS
     costs = [float(objective.cost(start))]
-    ended = lambda problem="": Result(point, costs[-1], len(costs) - 1, problem)
+    ended = lambda status: Result(point, costs[-1], len(costs) - 1, status)
     if costs[0] == np.inf:
-        return ended("the model cannot be simulated at any start")
+        return ended(Status.NO_START)
     correction = np.zeros((len(start), len(start)))  # the term that Gauss-Newton leaves out
     is_corrected = False
     last = None  # the latest step, and the plain model from before it
@@ -48,7 +49,7 @@ def search(objective: Objective, start: np.ndarray, iterations: int, stop: threa
         local = objective.expand(point)
         plain = _Model(np.asarray(local.gradient), np.asarray(local.curvature))
         if not all(np.isfinite(each).all() for each in plain):
-            return ended("the derivatives are not finite")
+            return ended(Status.NOT_FINITE)
         correction = _learnt(correction, *last, plain) if last else correction
         corrected = plain._replace(curvature=plain.curvature + correction)
         box = space.lower - point, space.upper - point
@@ -57,14 +58,14 @@ def search(objective: Objective, start: np.ndarray, iterations: int, stop: threa
         possible = min(each.predicted_gain(_step(*each, *box, _FIRST_RADIUS)) for each in consulted)
         has_stalled = len(costs) > _PATIENCE and costs[-_PATIENCE - 1] - costs[-1] < _NEARLY
         if possible < _CLOSE or has_stalled:
-            return ended()
+            return ended(Status.CONVERGED)
         gain = 0.0
         while not gain > 0:
             step = _step(*model, *box, radius)
             if stop.is_set():
-                return ended("it was interrupted")
+                return ended(Status.RUNNING)
             if radius < _SMALLEST_RADIUS or not model.predicted_gain(step) > _CLOSE / 1000:
-                return ended("" if possible < _NEARLY else "no step improves the fit, yet it is not at an optimum")
+                return ended(Status.CONVERGED if possible < _NEARLY else Status.STALLED)
             trial = np.clip(point + step, space.lower, space.upper)
             gain = costs[-1] - float(objective.cost(trial))
             radius = _next_radius(radius, float(np.linalg.norm(step)), gain / model.predicted_gain(step))
@@ -72,7 +73,7 @@ def search(objective: Objective, start: np.ndarray, iterations: int, stop: threa
             model = corrected if is_corrected else plain
         point, last = trial, (step, plain)
         costs.append(costs[-1] - gain)
-    return ended("it was still improving when its iterations ran out; raise max_iterations")
+    return ended(Status.OUT_OF_ITERATIONS)
 
 
 def _next_radius(radius: float, length: float, share_gained: float) -> float:

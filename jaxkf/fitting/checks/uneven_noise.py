@@ -1,21 +1,20 @@
 """Errors of the right size on average may be too large in one part of the data, and too small in another."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
+from jaxkf.fitting.checks.case import Case
+from jaxkf.fitting.checks.concern import Advice, Concern, Severity, concern
+from jaxkf.fitting.checks.in_use import InUse
 from jaxkf.fitting.objectives import likelihood_of
-from jaxkf.fitting.optimize.smoothness import Solution
 
 _FEWEST = 15  # errors in a third of the data
 _NOTABLE = 2.5  # ratio of their sizes
 _FALSE_ALARMS = 1e-3
 _AT_LEVELS = "at low values", "at middling values", "at high values"
 _AT_TIMES = "early on", "midway", "late on"
-_REMEDIES = {
-    _AT_LEVELS: "Let the noise depend on the signal, with noise=LogNormal or Normal(sd, relative).",
-    _AT_TIMES: "Look there for what the model misses, or make the noise level a curve (jaxkf.Varying).",
-}
 
 
 class _Contrast(NamedTuple):
@@ -25,11 +24,13 @@ class _Contrast(NamedTuple):
     quietest: int
 
 
-def uneven_noise(solution: Solution) -> str | None:
+def uneven_noise(case: Case) -> Iterator[Concern]:
     """Compare each channel's standardised errors among thirds of its predictions, and among thirds of the times."""
+    if (solution := case.solution) is None:
+        return
     problem, data = solution.objective.problem, solution.objective.problem.data
     if not problem.has_normal_errors or problem.horizon > 1:
-        return None
+        return
     likelihood = likelihood_of(problem)
     point = likelihood(solution.local.point.vector)
     errors = np.concatenate(likelihood.informative(point))
@@ -40,14 +41,33 @@ def uneven_noise(solution: Solution) -> str | None:
     tried = {(places, j): _contrast(errors[:, j], order[:, j]) for places, order in orders.items() for j in channels}
     clear = {key: found for key, found in tried.items() if found and found.p_value < _FALSE_ALARMS / len(tried)}
     if not clear:
-        return None
+        return
     (places, channel), worst = min(clear.items(), key=lambda item: item[1].p_value)
     loud, quiet = places[worst.loudest], places[worst.quietest]
     whose = f"Channel {channel}'s" if len(channels) > 1 else "The"
-    return (
+    found = (
         f"{whose} standardised errors are {worst.ratio:.2g} times as large {loud} as {quiet}, so the bands are too "
-        f"narrow {loud}. {_REMEDIES[places]}"
+        f"narrow {loud}."
     )
+    advice = _for_levels(case.in_use) if places is _AT_LEVELS else _for_times(case.in_use)
+    yield concern("uneven-noise", Severity.CAUTION, found, advice)
+
+
+def _for_levels(in_use: InUse) -> Advice:
+    if in_use.relative_noise:
+        return Advice("The noise follows the signal otherwise than the model says, so revise its form.")
+    return Advice(
+        "Let the noise depend on the signal, with noise=LogNormal or Normal(sd, relative).",
+        "Let the noise depend on the signal, as with --noise lognormal.",
+    )
+
+
+def _for_times(in_use: InUse) -> Advice:
+    options = [Advice("look there for what the model misses")]
+    if not in_use.in_noise.intersection(in_use.curves):
+        clause = "make the noise level a curve"
+        options.append(Advice(f"{clause} (jaxkf.Varying)", f"{clause} (--vary NAME)"))
+    return Advice.any_of(options)
 
 
 def _contrast(errors: np.ndarray, order: np.ndarray) -> _Contrast | None:

@@ -1,0 +1,16 @@
+"""Does the fit forecast rows that it did not see? This needs a second fit, so only a report checks it."""
+
+from collections.abc import Iterator
+
+from jaxkf.fitting.checks.concern import Concern, Severity
+from jaxkf.fitting.holdout import HeldOut
+
+_MUCH_WORSE = 2.0  # times the error of forecasting "no change"
+
+
+def poor(held_out: HeldOut) -> Iterator[Concern]:
+    if held_out._ratio > _MUCH_WORSE:
+        ratio = float(f"{held_out._ratio:.2g}")  # rounded first, so that 120 does not print as 1.2e+02
+        problem = f'On held-out rows, forecasts have {ratio:g} times the error of "no change".'
+        advice = "The fit describes these rows, but do not forecast with it."
+        yield Concern("poor-forecasts", Severity.REMARK, problem, advice)
