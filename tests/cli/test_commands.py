@@ -39,6 +39,18 @@ def test_a_users_model_is_simulated_fitted_and_reported_safely():
     assert jaxkf.read_table("out/parameters.csv").names == ("a", "a_low", "a_high", "b", "b_low", "b_high")
 
 
+def test_advice_names_flags_and_the_saved_fit_has_the_reports_concerns():
+    Path("data.csv").write_text("t,y\n" + "".join(f"{t},{50 + 9 * np.sin(t / 5)}\n" for t in range(60)))
+    result = run("fit", "ar.py:model", "data.csv", "--max-iterations", 1, "--out", "out")
+    verdict, fit = summary("out")["verdict"], jaxkf.load_fit("out/fit.npz")
+    assert result.exit_code == 3 and "Raise --max-iterations." in result.stderr
+    assert result.stdout.count("did not converge") == 1 and "max_iterations" not in result.output
+    assert verdict["level"] == fit.verdict == "unusable"
+    assert [each["code"] for each in verdict["concerns"]] == [each.code for each in fit.concerns]
+    assert verdict["concerns"][0]["advice"] == "Raise --max-iterations."
+    assert fit.concerns[0].advice == "Raise max_iterations."
+
+
 @pytest.mark.parametrize(("limit", "coefficients"), [("--knots 9 --knots b=2", 5), ("--timescale 25", 6)])
 @pytest.mark.extended
 def test_a_curves_detail_can_be_limited_and_the_states_allow_for_the_parameters(limit, coefficients):

@@ -70,7 +70,8 @@ def test_a_limit_is_kept_and_the_fit_says_when_the_data_want_more(limit):
     slow, fast = np.sin(rows / 80), 0.5 * np.sin(rows / 4)
     fit = fit_signal(slow + fast, **limit)
     assert np.std(fit.params["b"](rows) - slow) < 0.08
-    assert f"more detail in b than {next(iter(limit))}=" in fit.message and "model misses" not in str(fit)
+    assert f"more detail in b than {next(iter(limit))}=" in fit.message
+    assert {"limited-detail", "error-pattern"} <= {each.code for each in fit.concerns if each.severity == "caution"}
     assert "detail" not in fit_signal(slow, **limit).message
 
 

@@ -1,7 +1,9 @@
 """What a report says and draws."""
 
+import dataclasses
 import html
 import re
+from pathlib import Path
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,12 +14,15 @@ from scipy import stats
 
 import jaxkf
 from jaxkf import Free, Varying
+from jaxkf.fitting.checks.concern import Concern, Severity
 from jaxkf.fitting.data import join
 from jaxkf.fitting.holdout import HeldOut
+from jaxkf.fitting.result import view_of
 from jaxkf.fitting.summary import rounded
 from jaxkf.report.axes import Band, OverTime, suits_log
 from jaxkf.report.course import Analysis, courses_of
 from jaxkf.report.figures import plots
+from jaxkf.report.files import save_fit
 from jaxkf.report.outcome import analyse
 from jaxkf.report.source import Source
 
@@ -60,6 +65,24 @@ def test_an_unfinished_fit_is_not_to_be_used(tmp_path):
     with pytest.warns(RuntimeWarning):
         fit = fit_level(500 + NOISE, max_iterations=1)
     assert re.search(r"Do not rely.*What to do: Raise max_iterations", verdict_of(fit, tmp_path), re.DOTALL)
+
+
+def test_a_fit_is_saved_with_the_concerns_that_only_its_report_has(tmp_path):
+    fit = fit_level(2 + NOISE)
+    outcome = analyse(Analysis.of(view_of(fit)), Source(("y",)), hold_out=False)
+    extra = Concern("no-blank", Severity.CAUTION, "No well is flat.")
+    save_fit(view_of(fit), dataclasses.replace(outcome, cautions=(extra,)).verdict, tmp_path)
+    loaded = jaxkf.load_fit(tmp_path / "fit.npz")
+    assert (fit.verdict, loaded.verdict, loaded.concerns) == ("usable", "caution", (extra,))
+
+
+def test_the_report_knows_a_fit_only_through_its_view():
+    package = Path(jaxkf.__file__).parent
+    private = "|".join(field.name for field in dataclasses.fields(jaxkf.Fit) if field.name.startswith("_"))
+    for path in [*package.glob("report/*.py"), *package.glob("cli/*.py"), *package.glob("systems/*.py")]:
+        text = path.read_text(encoding="utf-8")
+        assert not re.search(rf"(?<!self)\.({private}|_refittable)\b", text), path.name
+        assert path.parent.name != "report" or "jaxkf.fitting.result" not in text, path.name
 
 
 def test_a_falling_curve_is_said_to_fall():
