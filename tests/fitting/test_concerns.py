@@ -147,6 +147,12 @@ def test_a_curve_that_the_data_follow_has_not_run_away(fit_of, truth):
     assert "runaway-curve" not in severities(fit)
 
 
+def test_a_well_measured_peak_is_held_though_the_curve_is_known_far_better_after_it():
+    rate = np.exp(-(((ROWS - 40) / 25) ** 2))
+    away, held = runaway._away(Band(rate, 0.001 + 0.3 * np.exp(-ROWS / 20)), -np.inf, np.inf)
+    assert held[40] and not away.any()
+
+
 def test_a_curve_without_bounds_has_run_away_only_if_its_band_opens_too():
     plunge = np.maximum(ROWS - 150, 0) * 40
     away = lambda sd: runaway._away(Band(200 + 20 * np.sin(ROWS / 9) - plunge, sd), -np.inf, np.inf)[0]

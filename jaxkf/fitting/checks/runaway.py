@@ -18,7 +18,7 @@ from jaxkf.model.calendar import labelled
 
 _WIDER = 3.0  # times the standard deviation in the best-known quarter of the times
 _FAR = 3.0  # times the highest value that is held; without a bound, times the range of those held
-_SURE = 0.1  # a standard deviation below this share of the value, or of the excursion, holds the curve anyway
+_SURE = 0.2  # a standard deviation below this share of the value, or of the excursion, holds the curve anyway
 _LOOSE = 0.5  # on a logarithmic scale, a standard deviation above this does not hold it, unless none is below
 _MOST_TIMES = 1000
 _MOST_NAMED = 3  # entries of one term
@@ -89,9 +89,11 @@ def _away(band: Band, lower: np.ndarray, upper: np.ndarray) -> tuple[np.ndarray,
         if (sd < _LOOSE).any():
             held &= sd < _LOOSE
         return centre > centre[held].max() + np.log(_FAR), held
+    # A growth rate is known best once growth has ended, yet its peak is measured well enough.
+    held |= sd < _SURE * np.abs(centre - np.median(centre[held]))
     low, high = (centre - 2 * sd)[held].min(), (centre + 2 * sd)[held].max()
     beyond = np.maximum(centre - high, low - centre)
-    return (beyond > _FAR * (high - low)) & (sd > _SURE * beyond), held
+    return beyond > _FAR * (high - low), held
 
 
 def _when(fit: Findings, times: np.ndarray, held: np.ndarray, worst: int) -> str:
