@@ -9,6 +9,7 @@ import jaxkf
 from jaxkf.cli.models import load_model
 from jaxkf.cli.process import prune
 from tests.cli.support import HOSTILE, run, summary
+from tests.promises.outputs import assert_as_released
 
 RELEASED_KEYS = set(
     "format_version title converged log_likelihood channels checks sentences message aic bic degrees_of_freedom "
@@ -22,6 +23,8 @@ def test_a_users_model_is_simulated_fitted_and_reported_safely():
     result = run("fit", "ar.py:model", "data.csv", "--vary", "b", "--out", "out")
     assert result.exit_code == 0, result.output
 
+    assert_as_released("simulate", "sim")
+    assert_as_released("fit a curve", "out")
     found, page = summary("out"), Path("out/report.html").read_text()
     assert found["format_version"] == 1 and found["converged"] is True
     assert abs(found["parameters"]["a"]["estimate"] - 0.8) < 3 * found["parameters"]["a"]["stderr"] < 0.15
@@ -66,6 +69,7 @@ def test_a_curves_detail_can_be_limited_and_the_states_allow_for_the_parameters(
 def test_filter_replaces_a_result_only_with_a_complete_one(monkeypatch):
     assert run("filter", "ar.py:model", "data.csv", "--method", "ukf", "--out", "out").exit_code == 0
     assert jaxkf.read_table("out/states.csv").values[0] == pytest.approx([5 - 4 / 1.1, (0.1 / 1.1) ** 0.5])
+    assert_as_released("filter", "out")
     Path("out/notes.txt").write_text("mine")
     before = {file: file.read_bytes() for file in Path("out").iterdir()}
     monkeypatch.setattr("jaxkf.report.single.plots", lambda outcome: 1 / 0)

@@ -12,6 +12,7 @@ from scipy import optimize, stats
 
 from jaxkf.cli import workers
 from tests.cli.support import run, summary
+from tests.promises.outputs import assert_as_released
 
 LEVEL = """import jaxkf
 model = jaxkf.Model(
@@ -46,6 +47,7 @@ def test_each_series_gets_its_own_t_interval_and_bad_ones_stop_nothing():
     exact = stats.t.interval(0.95, 7, GROUPS.mean(1), stats.sem(GROUPS, axis=1))
     assert_allclose(found[["level_low", "level_high"]][:6].T, exact, atol=1e-3)
     assert summary("jaxkf-fit")["verdict"]["level"] == "caution" and summary("jaxkf-fit")["read"]["by"] == ["mouse"]
+    assert_as_released("fit separately", "jaxkf-fit")
 
 
 def test_series_fitted_together_pool_their_noise():
@@ -64,6 +66,12 @@ def test_a_random_effect_shrinks_each_series_as_the_analysis_of_variance_does():
     means, within = GROUPS.mean(1), GROUPS.var(1, ddof=1).mean() / 8
     assert_allclose(found["level"], means - within / means.var(ddof=1) * (means - means.mean()), atol=0.01)
     assert_allclose(found["level_high"] - found["level_low"], 4 * within**0.5, rtol=0.1)
+    assert_as_released("fit a population", "jaxkf-fit")
+
+
+def test_a_fit_that_did_not_converge_is_written_and_exits_with_3():
+    assert run("fit", "level.py:model", "long.csv", "--by", "mouse", "--shared", "--max-iterations", 1).exit_code == 3
+    assert summary("jaxkf-fit")["converged"] is False
 
 
 def test_a_family_of_noise_replaces_the_models_own_and_may_be_censored():
@@ -84,6 +92,7 @@ def test_a_jump_is_found_and_dated():
     assert done.exit_code == 0 and "level jumps at 2024-04-09" in done.output, done.output
     table = pd.read_csv("jaxkf-fit/parameters.csv")
     assert table["date"].tolist() == list(range(60)) and table["calendar_date"][31] == "2024-04-01"
+    assert_as_released("fit a dated jump", "jaxkf-fit")
 
 
 @pytest.mark.extended
@@ -102,6 +111,7 @@ def test_a_plates_rate_lag_and_yield():
     assert summary("jaxkf-fit")["read"]["time"] == {"column": "Time (h)", "unit": "hours", "origin": None}
     curves = pd.read_csv("jaxkf-fit/curves.csv").groupby("series")["rate"]
     assert_allclose(curves.max(), [0.6, 0.9], rtol=0.04)
+    assert_as_released("fit a plate", "jaxkf-fit")
 
 
 @pytest.mark.extended

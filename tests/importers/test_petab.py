@@ -12,6 +12,7 @@ from scipy import optimize, stats
 import jaxkf
 from benchmarks import published, standards
 from tests.cli.support import run
+from tests.promises.outputs import assert_as_released
 
 TIMES, YS = np.array([0.5, 1, 2, 4]), np.array([2.9, 3.9, 5.3, 5.8])
 ROWS = "".join(f"level rest fed {t} {y} sd\n" for t, y in zip(TIMES, YS, strict=True))
@@ -104,6 +105,7 @@ def test_the_command_line_takes_a_problem_and_a_model(tmp_path, monkeypatch):
     assert "takes only --starts" in run("fit", "problem.yaml", "--vary", "k").stderr
     assert run("fit", "problem.yaml", "--starts", 4).exit_code == 0
     assert len(json.loads(Path("jaxkf-fit/summary.json").read_text())["reached"]) == 4
+    assert_as_released("fit a PEtab problem", "jaxkf-fit")
 
     Path("run.csv").write_text(
         "t,GFP\n" + "".join(f"{t},{6 - 6 * np.exp(-t / 2) + 0.01 * (-1) ** t}\n" for t in range(12))

@@ -1,20 +1,14 @@
 """Programs written against a release keep working, and the fits that it saved keep their numbers."""
 
 import json
-from pathlib import Path
 
 import numpy as np
 import pytest
 
 import jaxkf
+from tests.cli.support import run
 from tests.promises import surface
-
-FIXTURES = Path(__file__).parents[1] / "fixtures"
-RELEASED = [json.loads(line) for line in (FIXTURES / "released.jsonl").read_text().splitlines()]
-
-
-def released(kind):
-    return {name: content for each, name, content in RELEASED if each == kind}
+from tests.promises.outputs import FIXTURES, released
 
 
 def accepts_the_same_calls(old, new):
@@ -28,12 +22,12 @@ def accepts_the_same_calls(old, new):
 
 def test_functions_keep_their_arguments():
     now = surface.functions()
-    assert not [name for name, old in released("functions").items() if not accepts_the_same_calls(old, now[name])]
+    assert not [name for name, old in released("functions") if not accepts_the_same_calls(old, now[name])]
 
 
 def test_results_keep_their_fields_and_methods():
     now = surface.results()
-    for result, members in released("results").items():
+    for result, members in released("results"):
         for name, old in members.items():
             new = now[result][name]
             assert new is None if old is None else accepts_the_same_calls(old, new), f"{result}.{name}"
@@ -41,7 +35,16 @@ def test_results_keep_their_fields_and_methods():
 
 def test_commands_keep_their_flags():
     now = surface.flags()
-    assert all(set(flags) <= set(now[command]) for command, flags in released("flags").items())
+    assert all(set(flags) <= set(now[command]) for command, flags in released("flags"))
+
+
+def test_files_are_read_into_the_same_names_and_values():
+    now = surface.imported()
+    assert all(now[reader] == old for reader, old in released("imported"))
+
+
+def test_wrong_usage_and_an_error_have_their_own_exit_statuses():
+    assert [run(*words.split()).exit_code for words in ("--help", "fit nothing absent.csv", "fit --magic")] == [0, 1, 2]
 
 
 def assert_same(found, expected, tolerance, place):
@@ -59,6 +62,7 @@ def assert_same(found, expected, tolerance, place):
 @pytest.mark.parametrize("path", sorted(FIXTURES.glob("fit-format-*-*.npz")), ids=lambda path: path.stem)
 def test_a_saved_fit_loads_with_the_same_numbers_and_can_be_saved_again(path, tmp_path):
     expected, loaded = json.loads(path.with_suffix(".json").read_text()), jaxkf.load_fit(path)
+    readings = surface.READINGS[path.stem.split("-")[2]]
     loaded.save(tmp_path / "again.npz")
     for fit in (loaded, jaxkf.load_fit(tmp_path / "again.npz")):
-        assert_same(surface.readings(fit), expected, 1e-6 if "float32" in path.stem else 1e-10, path.stem)
+        assert_same(readings(fit), expected, 1e-6 if "float32" in path.stem else 1e-10, path.stem)
