@@ -7,6 +7,7 @@ from jaxkf.filters.method import Evidence, Fault, Row, first_fault
 from jaxkf.model.bound import LOG_TWO_PI, Bound
 from jaxkf.model.covariance import is_known_zero
 from jaxkf.model.eventful import Eventful
+from jaxkf.model.fading import Fading
 from jaxkf.model.sensor import Measured
 from jaxkf.model.transition import Transition
 from jaxkf.numerics import linalg
@@ -62,6 +63,8 @@ def is_gaussian(function: Transition, x: State) -> bool:
     """Whether the output given x is Gaussian: its noise is added, or enters linearly."""
     if isinstance(function, Measured):
         return not function.has_density
+    if isinstance(function, Fading):
+        return is_gaussian(function.inner, x[: function.own])
     if isinstance(function, Eventful):
         crosses_at_random = function.thresholds and not is_known_zero(function.drift.piece.cov)
         return not crosses_at_random and is_gaussian(function.inner, x)
@@ -71,6 +74,8 @@ def is_gaussian(function: Transition, x: State) -> bool:
 
 def has_constant_noise(function: Transition, x: State) -> bool:
     """Whether the noise's covariance is the same for every state."""
+    if isinstance(function, Fading):
+        return _fades_alike(function, x) and has_constant_noise(function.inner, x[: function.own])
     if not isinstance(function, Bound):
         return is_linear(function, x)
     return not used_arguments(lambda x: function.mean_and_noise(x)[1], x)[0]
@@ -78,12 +83,19 @@ def has_constant_noise(function: Transition, x: State) -> bool:
 
 def is_linear(function: Transition, x: State) -> bool:
     """Whether the output is A x + b plus Gaussian noise that does not depend on x."""
+    if isinstance(function, Fading):
+        return _fades_alike(function, x) and is_linear(function.inner, x[: function.own])
     if isinstance(function, Eventful):
         effects_are_linear = not function.thresholds and is_affine(function.effects, x)
         return effects_are_linear and is_linear(function.inner, x)
     if not isinstance(function, Bound):
         return is_linear(function.drift, x)
     return is_affine(function.mean, x) and is_gaussian(function, x) and has_constant_noise(function, x)
+
+
+def _fades_alike(fading: Fading, x: State) -> bool:
+    """Whether the errors' timescales are the same for every state."""
+    return not used_arguments(fading.timescales, x)[0]
 
 
 def require_density(row: Row, x: State, method: str) -> None:

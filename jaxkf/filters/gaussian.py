@@ -14,6 +14,7 @@ from jaxkf.filters.families import condition_on_family
 from jaxkf.filters.kalman import Correction, Normal, condition, propagate
 from jaxkf.filters.method import Evidence, Fault, Method, Row
 from jaxkf.model.bound import Bound, Linear
+from jaxkf.model.fading import Fading
 from jaxkf.model.sensor import Linked, Measured, filled
 from jaxkf.model.transition import Transition
 from jaxkf.numerics import linalg
@@ -110,7 +111,9 @@ class GaussianFilter(Method):
         return smoother.backward(filtered, dynamics, correction, later)
 
 
-def with_noise_as_state(expand: Callable[[Callable, Normal], Linear], function: Bound, state: Normal) -> Linear:
+def with_noise_as_state(
+    expand: Callable[[Callable, Normal], Linear], function: Bound | Fading, state: Normal
+) -> Linear:
     """Linearise a function whose noise is not added, over the state and the noise together."""
     n = len(state.mean)
     noise = function.source_cov(state.mean, state.mean)

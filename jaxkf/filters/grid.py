@@ -97,6 +97,8 @@ class Grid(Method):
         return _Geometry(points, lower, spacing)
 
     def init(self, mean: Array, cov: Array, row: Row) -> Masses:
+        if row.own_states is not None:
+            raise ValueError("Grid has no axis for the error of noise.Correlated. Use EKF, ParticleEKF or Bootstrap.")
         if len(mean) > 2 or len(mean) < len(self.points):
             raise ValueError(
                 f"The model has {len(mean)} states; Grid handles one or two, with one axis for each. "

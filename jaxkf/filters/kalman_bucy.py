@@ -57,6 +57,8 @@ class KalmanBucy(GaussianFilter):
             raise ValueError("KalmanBucy has no square-root form. Use EKF(square_root=True).")
 
     def init(self, mean: State, cov: Covariance, row: Row) -> Normal:
+        if row.own_states is not None:
+            raise ValueError("KalmanBucy cannot take noise.Correlated, whose error moves from row to row. Use EKF.")
         if isinstance(row.dynamics, Eventful):
             raise ValueError("KalmanBucy cannot take events. Use EKF.")
         if not isinstance(row.dynamics, Flow):

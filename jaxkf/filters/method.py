@@ -10,6 +10,7 @@ from jax import Array, lax
 from jaxtyping import PyTree
 
 from jaxkf.model.bound import Bound, detach_unless
+from jaxkf.model.fading import Fading
 from jaxkf.model.transition import Transition
 from jaxkf.numerics.node import Node
 from jaxkf.types import Covariance, Measurement, MethodState, State
@@ -67,6 +68,11 @@ class Row:
     def angles(self) -> tuple[int, ...]:
         """The states that are angles."""
         return self.dynamics.angles
+
+    @property
+    def own_states(self) -> int | None:
+        """How many states are the model's own, if those of `noise.Correlated` follow them. `x[:own_states]` is them."""
+        return self.dynamics.own if isinstance(self.dynamics, Fading) else None
 
     def stream(self, use: str) -> Array:
         """This row's key for one use."""

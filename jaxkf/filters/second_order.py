@@ -10,6 +10,7 @@ from jax import Array
 from jaxkf.filters.gaussian import GaussianFilter, with_noise_as_state
 from jaxkf.filters.kalman import Normal
 from jaxkf.model.bound import Bound, Linear, value_and_jacobian
+from jaxkf.model.fading import Fading
 from jaxkf.model.transition import Transition
 from jaxkf.numerics import linalg
 from jaxkf.numerics.node import static
@@ -34,7 +35,7 @@ class SecondOrder(GaussianFilter):
     truncated: bool = static(default=False)
 
     def expand(self, function: Transition, state: Normal) -> Linear:
-        if isinstance(function, Bound) and function.noise_size is not None:
+        if isinstance(function, Bound | Fading) and function.noise_size is not None:
             return with_noise_as_state(self._expand_plain, function, state)
         return self._add_curvature(lambda x: function.linearize(x, state.variances), state)
 

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jaxkf.filters.gaussian import GaussianFilter, with_noise_as_state
 from jaxkf.filters.kalman import Normal
 from jaxkf.model.bound import Bound, Linear
+from jaxkf.model.fading import Fading
 from jaxkf.model.transition import Transition
 from jaxkf.numerics import linalg
 from jaxkf.numerics.angles import wrap
@@ -42,7 +43,7 @@ class UKF(GaussianFilter):
 
     def expand(self, function: Transition, state: Normal) -> Linear:
         regress = partial(self._regress, function.angles)
-        if isinstance(function, Bound) and function.noise_size is not None:
+        if isinstance(function, Bound | Fading) and function.noise_size is not None:
             return with_noise_as_state(regress, function, state)
         linear = regress(function.mean, state)
         return linear._replace(noise=linalg.add(linear.noise, function.mean_and_noise(state.mean)[1]))

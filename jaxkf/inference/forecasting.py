@@ -114,7 +114,7 @@ def columns_of(inputs: InputRows) -> list:
 @compiled
 def _moments(problem: Problem, rows: Rows) -> tuple[Moments, Moments, Array | None, Status]:
     def keep(state: MethodState, evidence: Evidence, row: Row) -> tuple[Moments, Moments, Array | None]:
-        fields: dict[str, Array] = problem.method.summarize(state, row.angles)
+        fields = problem.summary(state)
         names = problem.model.state_names
         states = Moments(fields["mean"], fields["cov"], names=names, _variance=fields.get("_variance"))
         noise = problem.model.observation.noise

@@ -14,7 +14,7 @@ from jaxkf.filters.kalman_bucy import KalmanBucy
 from jaxkf.filters.method import Evidence, Fault, Method, first_fault
 from jaxkf.inference.debugging import with_nan_debugging
 from jaxkf.inference.labels import is_labelled
-from jaxkf.inference.problem import Place, Problem, Progress, check_channels, notes_on
+from jaxkf.inference.problem import Place, Problem, Progress, check_channels, notes_on, of_own_states
 from jaxkf.inference.rows import check_model, key_for
 from jaxkf.inference.second_tries import changing_over_if_needed
 from jaxkf.inference.simulation import model_precision
@@ -52,6 +52,7 @@ class Belief(Node):
     _method: Method
     _key: Array | None
     _angles: tuple[int, ...] = static()
+    _own_states: int | None = static(default=None)  # see `Problem.own_states`
     _calendar: Calendar | None = static(default=None)
     notes: tuple[str, ...] = static(default=())
 
@@ -155,9 +156,10 @@ def _open(model: Model, params: Params, belief: Belief, input: Input) -> tuple[P
 
 @jax.jit
 def _start(model: Model, params: Params, method: Method, key: Array | None, time: Time, input: Input) -> Belief:
-    belief = Belief(None, jnp.int32(0), time, jnp.int32(0), method, key, tuple(model.dynamics.angles))  # type: ignore[arg-type]
+    belief = Belief(None, jnp.int32(0), time, jnp.int32(0), method, key, ())  # type: ignore[arg-type]
     problem, place = _open(model, params, belief, input)
-    return belief._replace(_progress=problem.start(place, jnp.zeros(0, time.coarse.dtype)))
+    progress = problem.start(place, jnp.zeros(0, time.coarse.dtype))
+    return belief._replace(_progress=progress, _angles=problem.angles, _own_states=problem.own_states)
 
 
 @with_nan_debugging
@@ -196,4 +198,4 @@ def _update(model: Model, params: Params, belief: Belief, y: Array, input: Input
 
 @jax.jit
 def _summary(belief: Belief) -> dict:
-    return belief._method.summarize(belief._progress.state, belief._angles)
+    return of_own_states(belief._method.summarize(belief._progress.state, belief._angles), belief._own_states)

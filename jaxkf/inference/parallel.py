@@ -33,6 +33,8 @@ class ParallelKalman(EKF):
     """
 
     def init(self, mean: Array, cov: Array, row: Row) -> Normal:
+        if row.own_states is not None:
+            raise ValueError("ParallelKalman cannot take noise.Correlated. Use EKF, which is exact on a linear model.")
         linear = all(is_linear(function, mean) and not function.angles for function in (row.dynamics, row.observation))
         if self.square_root or not linear:
             raise ValueError(

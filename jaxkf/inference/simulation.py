@@ -132,6 +132,6 @@ _mean_at_zero = jax.jit(lambda model, params: initial_state(model, params, Time(
 
 @compiled
 def draw_path(problem: Problem, rows: Rows) -> Simulation:
-    keep = lambda state, evidence, row: (state, evidence.innovations)
+    keep = lambda state, evidence, row: (state[: row.own_states], evidence.innovations)
     progress, (states, observations) = driver.forward(problem, rows, keep)
     return Simulation(states, observations, progress.status)

@@ -40,7 +40,7 @@ _CAUSES = {
         "ys holds a value that its noise cannot give: a negative count, or for LogNormal one that is not positive. "
         "Mark it as missing with NaN, or use Censored."
     ),
-    Fault.NOISE_ARGUMENT: "an argument of the noise is out of range. A scale, df and size must be positive.",
+    Fault.NOISE_ARGUMENT: "an argument of the noise is out of range. A scale, timescale, df and size must be positive.",
     Fault.START: "the model's start is after the first row. Make it earlier, or give a fitted one an upper bound.",
     Fault.INPUTS: "inputs is not finite, here or in the row before. Only ys may have gaps; fill those of inputs.",
 }

@@ -146,17 +146,15 @@ def scans_for(method: Method) -> ModuleType:
 
 @compiled
 def run_filter(problem: Problem, rows: Rows) -> Estimate:
-    keep = lambda state, evidence, row: problem.method.summarize(state, row.angles)
+    keep = lambda state, evidence, row: problem.summary(state)
     return _estimate(problem, *scans_for(problem.method).forward(problem, rows, keep))
 
 
 @compiled
 def run_smoother(problem: Problem, rows: Rows) -> Estimate:
-    angles = tuple(problem.model.dynamics.angles)
     scans = scans_for(problem.method)
-    summarize = lambda state: problem.method.summarize(state, angles)
     progress, filtered = scans.forward(problem, rows, lambda state, evidence, row: state)
-    fields = scans.backward(problem, rows, filtered, summarize)
+    fields = scans.backward(problem, rows, filtered, problem.summary)
     broken = ~jnp.isfinite(fields["mean"]).all(1)
     # The smoother runs backwards, so the last broken row is where it failed.
     last_broken = (len(broken) - 1 - broken[::-1].argmax()).astype(jnp.int32)

@@ -23,7 +23,7 @@ def sensor_at(observation: Observation, params: Params, time: Time, input: Input
 
 
 @dataclasses.dataclass(frozen=True)
-class _WithFamily(Bound):
+class WithFamily(Bound):
     def location(self, x: State) -> Array:
         """What the user's `fn` gives."""
         return Bound.mean(self, x)
@@ -35,7 +35,7 @@ class _WithFamily(Bound):
 
 
 @dataclasses.dataclass(frozen=True)
-class Measured(_WithFamily):
+class Measured(WithFamily):
     """On the scale of the data: `mean` and the noise are the measurement's own moments."""
 
     @property
@@ -61,12 +61,16 @@ class Measured(_WithFamily):
     def sample(self, x: State, randomness: Array) -> Array:
         return self.family(x).sample(randomness, self.location(x))
 
+    def is_valid(self, x: State) -> Array:
+        """Whether the noise's arguments are in range."""
+        return self.family(x).is_valid()
+
     def refuses(self, y: Measurement, x: State) -> Array:
         return ~self.family(x).allows(filled(y)).all()
 
 
 @dataclasses.dataclass(frozen=True)
-class Linked(_WithFamily):
+class Linked(WithFamily):
     """On the family's link scale, where Gaussian filters work. Only noise that is Gaussian there counts as noise."""
 
     def mean(self, x: State, noise: Array | None = None) -> Array:

@@ -8,17 +8,18 @@ from jax import Array
 from jaxkf.model.bound import Bound, value_and_jacobian
 from jaxkf.model.clock import Time
 from jaxkf.model.eventful import Eventful
+from jaxkf.model.fading import Fading
 from jaxkf.model.flow import Flow
 from jaxkf.model.params import Params
 from jaxkf.model.pieces import ODE, Model
 from jaxkf.ode.linearization import linearize
 
-Transition = Bound | Flow | Eventful
+Transition = Bound | Flow | Eventful | Fading
 
 
 def transition(
     model: Model, params: Params, start: Time, end: Time, input: Array | None, from_row: bool = True
-) -> Transition:
+) -> Bound | Flow | Eventful:
     bound = Bound(model.dynamics, params, start, input)
     plain = Flow(bound, end.since(start)) if isinstance(model.dynamics, ODE) else bound
     return Eventful(plain, model.events, end, from_row) if model.events else plain

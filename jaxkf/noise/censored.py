@@ -1,6 +1,7 @@
 """A measurement that is only known to lie beyond a limit, such as that of detection."""
 
 from dataclasses import KW_ONLY
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -22,13 +23,14 @@ class Censored(Noise):
     >>> assay = Censored(LogNormal(0.2), below=0.05)
     """
 
+    is_censored: ClassVar[bool] = True
     noise: Noise
     _: KW_ONLY
     below: Argument = None
     above: Argument = None
 
     def __post_init__(self) -> None:
-        if not isinstance(self.noise, Noise) or isinstance(self.noise, Censored):
+        if not isinstance(self.noise, Noise) or self.noise.is_censored:
             raise TypeError(f"Censored takes one uncensored family, such as Normal(1.0), not {self.noise!r}.")
         given = [name for name in ("below", "above") if getattr(self, name) is not None]
         if not given:
@@ -71,6 +73,9 @@ class Censored(Noise):
     def link(self, location: Array) -> Array:
         return self.noise.link(location)
 
+    def displaced(self, location: Array, error: Array) -> Array:
+        return self.noise.displaced(location, error)
+
     def moments(self, location: Array) -> tuple[Array, Array]:
         return self.noise.moments(location)
 
@@ -88,6 +93,10 @@ class Censored(Noise):
         if self.below is None or self.above is None:
             return self.noise.is_valid()
         return self.noise.is_valid() & (self.below < self.above).all()
+
+    @property
+    def correlated(self) -> Noise | None:
+        return self.noise.correlated
 
     @property
     def forecast_quantile(self) -> quantiles.Quantile:

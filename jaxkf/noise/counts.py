@@ -36,6 +36,9 @@ class _Counts(Noise):
     def link(self, location: Array) -> Array:
         return jnp.log(jnp.maximum(location, jnp.finfo(location.dtype).tiny ** 0.5)) if self._on_logs else location
 
+    def displaced(self, location: Array, error: Array) -> Array:
+        return location * jnp.exp(error)
+
     def moments(self, location: Array) -> tuple[Array, Array]:
         mean = _rate(location)
         return mean, mean / self.damping(mean)

@@ -41,6 +41,7 @@ class Noise(Node):
 
     is_gaussian: ClassVar[bool] = False  # on the link scale
     is_normal: ClassVar[bool] = False  # and that scale is the data's own
+    is_censored: ClassVar[bool] = False
 
     def log_density(self, y: Array, location: Array) -> Array:
         raise NotImplementedError
@@ -70,6 +71,10 @@ class Noise(Node):
     def link(self, location: Array) -> Array:
         return location
 
+    def displaced(self, location: Array, error: Array) -> Array:
+        """The location as a `Correlated` error moves it. This does not need a bound family."""
+        return location + error
+
     def log_slope(self, y: Array) -> Array:
         """The logarithm of the link's derivative, which turns a log-density on the link scale into one of y."""
         return jnp.zeros_like(y)
@@ -91,6 +96,11 @@ class Noise(Node):
         return jnp.asarray(True)
 
     @property
+    def correlated(self) -> "Noise | None":
+        """The `Correlated` that this family is or holds."""
+        return None
+
+    @property
     def forecast_quantile(self) -> quantiles.Quantile:
         """How a forecast's mean and variance become its interval."""
         return quantiles.normal
@@ -101,20 +111,26 @@ class Noise(Node):
         `is_exponential()` says whether the location is an exponential of the state, as opposed to a sum or product.
         """
 
-        def value(name: str, argument: Argument) -> Argument:
+        def value(name: str) -> Argument:
+            argument = getattr(self, name)
             if argument is None:
                 return None
             if isinstance(argument, Noise):
                 return argument.bound(call, location, is_exponential)
-            array = jnp.asarray(call(argument) if callable(argument) else argument, location.dtype)
-            if array.shape not in ((), (1,), location.shape):
-                raise ValueError(
-                    f"{type(self).__name__}'s {name} has shape {array.shape}; it must be a number or {location.shape}."
-                )
-            return jnp.broadcast_to(array, location.shape)
+            return self._value(name, call, location)
 
         names = [field.name for field in dataclasses.fields(self) if not field.metadata.get("static")]  # type: ignore[arg-type]
-        return self._replace(**{name: value(name, getattr(self, name)) for name in names})
+        return self._replace(**{name: value(name) for name in names})
+
+    def _value(self, name: str, call: Callable[[Callable], Array], like: Array) -> Array:
+        """One argument, with the shape and precision of `like`."""
+        argument = getattr(self, name)
+        array = jnp.asarray(call(argument) if callable(argument) else argument, like.dtype)
+        if array.shape not in ((), (1,), like.shape):
+            raise ValueError(
+                f"{type(self).__name__}'s {name} has shape {array.shape}; it must be a number or {like.shape}."
+            )
+        return jnp.broadcast_to(array, like.shape)
 
     def _check(self, name: str, least: float = -np.inf, strict: bool = False) -> None:
         """Bring an argument to its stored form, and refuse a number out of range."""

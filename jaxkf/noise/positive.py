@@ -13,6 +13,9 @@ class Positive(Noise):
     def link(self, location: Array) -> Array:
         return jnp.log(location)
 
+    def displaced(self, location: Array, error: Array) -> Array:
+        return location * jnp.exp(error)
+
     def working_variance(self, location: Array) -> Array:
         mean, variance = self.moments(location)
         return variance / mean**2
