@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -11,6 +12,7 @@ from jaxkf.fitting.data import Data
 from jaxkf.inference import driver, verbs
 from jaxkf.inference.problem import Place, Problem
 from jaxkf.inference.rows import Rows
+from jaxkf.model.displaced import error_count
 from jaxkf.model.pieces import Model
 from jaxkf.numerics import linalg
 from jaxkf.types import UserParams
@@ -19,7 +21,7 @@ from jaxkf.types import UserParams
 class Signal(NamedTuple):
     mean: np.ndarray  # (T, m), without noise
     variance: np.ndarray  # (T, m), from that of the states
-    noise: np.ndarray  # (T, m) variances
+    noise: np.ndarray  # (T, m) variances, with those of correlated errors
     reads: np.ndarray  # (m, n): which states each channel depends on
 
     def at(self, rows: np.ndarray) -> "Signal":
@@ -27,7 +29,10 @@ class Signal(NamedTuple):
 
 
 def signal_of(model: Model, params: UserParams, data: Data, mean: np.ndarray, spread: np.ndarray) -> Signal:
-    """The signal at each row, from the states' means and their covariances or variances, `spread`."""
+    """The signal at each row, from the states' means and their covariances or variances, `spread`.
+
+    Correlated errors count as noise. If their states follow the model's own, as in a fit's passes, they are ignored.
+    """
     # The last row is repeated up to a power of two, so that series of about the same length share one program.
     padded = np.minimum(np.arange(1 << (len(mean) - 1).bit_length()), len(mean) - 1)
     found = _signal(*sensor_problem(model, params, data.take(padded)), mean[padded], spread[padded])
@@ -42,9 +47,16 @@ def sensor_problem(model: Model, params: UserParams, data: Data) -> tuple:
 @verbs.compiled
 def _signal(problem: Problem, rows: Rows, means: Array, spreads: Array) -> tuple[Array, Array, Array, Array]:
     def at(place: Place, y: Array, mean: Array, cov: Array) -> tuple[Array, Array, Array, Array]:
-        linear = problem.row(place, place, y).observation.linearize(mean, linalg.diagonal(cov))
+        own = slice(problem.own_states)
+        mean, cov = mean[own], cov[(own,) * cov.ndim]
+        sensor = problem.own_row(place, place, y).observation
+        linear = sensor.linearize(mean, linalg.diagonal(cov))
         variance = linalg.diagonal(linalg.congruence(linear.jacobian, cov))
-        return linear.mean, variance, linalg.diagonal(linear.noise), linear.jacobian != 0
+        noise = linalg.diagonal(linear.noise)
+        if count := error_count(sensor, mean):
+            by_errors = jax.jacfwd(problem.row(place, place, y).observation.mean)(jnp.pad(mean, (0, count)))
+            noise += (by_errors[:, -count:] ** 2).sum(1)
+        return linear.mean, variance, noise, linear.jacobian != 0
 
     mean, variance, noise, reads = jax.vmap(at)(driver.places_of(rows), rows.ys, means, spreads)
     return mean, variance, noise, reads.any(0)

@@ -1,5 +1,7 @@
 """The band within which new measurements would lie."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,6 +13,7 @@ from jaxkf.inference import driver, verbs
 from jaxkf.inference.problem import Problem
 from jaxkf.inference.results import normal_quantile
 from jaxkf.inference.rows import Rows
+from jaxkf.model.displaced import displace, error_count
 from jaxkf.model.pieces import Model
 from jaxkf.model.sensor import Measured
 from jaxkf.types import UserParams
@@ -43,7 +46,7 @@ def _quantiles(problem: Problem, rows: Rows, means: Array, sds: Array) -> Array:
 
     def at(row: tuple) -> Array:
         place, y, mean, sd = row
-        sensor = problem.row(place, place, y).observation
+        sensor = problem.own_row(place, place, y).observation
         assert isinstance(sensor, Measured)
         family, location = sensor.family(mean), sensor.location(mean)
         errors = jax.random.normal(location_key, (_DRAWS, len(y)), y.dtype)
@@ -51,6 +54,9 @@ def _quantiles(problem: Problem, rows: Rows, means: Array, sds: Array) -> Array:
         log_sd = jnp.sqrt(jnp.log1p((sd / jnp.where(location > 0, location, 1)) ** 2))
         may_be_negative = family.allows(-jnp.ones_like(y))
         locations = jnp.where(may_be_negative, location + sd * errors, location * jnp.exp(log_sd * errors))
+        if count := error_count(sensor, mean):
+            lingering = jax.random.normal(jax.random.fold_in(location_key, 1), (_DRAWS, count), y.dtype)
+            locations = jax.vmap(partial(displace, sensor, mean))(locations, lingering)
         draws = jax.vmap(family.sample)(jax.random.split(noise_key, _DRAWS), locations)
         return jnp.quantile(draws, jnp.array([0.025, 0.975]), axis=0)
 

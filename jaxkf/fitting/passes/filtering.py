@@ -204,14 +204,13 @@ def _filter(
     fresh, refusal = fused(begin) if setup.model.start is not None and setup.method.fuses else begin()
     opens, structure = chunk.steps.index[0] == 0, jax.tree.structure(fresh)
     state = [jnp.where(opens, new, old) for new, old in zip(jax.tree.leaves(fresh), state, strict=True)]
-    angles = tuple(setup.model.dynamics.angles)
     kept = ("mean", "cov", "predicted", "added") if covariances else ("mean",)
 
     def use(state: State, by_row: Values, step: Step) -> tuple[State, Run]:
         problem = setup.problem(values | by_row, step, key)
         after, evidence = problem.step(structure.unflatten(state), *step.places, step.y)  # type: ignore[attr-defined]
         fault = first_fault(((step.index == 0) & (refusal != 0), refusal), (evidence.fault != 0, evidence.fault))
-        moments = problem.method.summarize(after, angles)
+        moments = problem.method.summarize(after, problem.angles)
         rounded = jnp.asarray(False) if evidence.rounded is None else evidence.rounded
         moments = {name: moments[name] for name in kept}
         if evidence.working is not None:

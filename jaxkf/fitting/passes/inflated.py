@@ -46,20 +46,23 @@ class Inflated(Method):
 
         predicted, added = lax.cond(first, lambda same: (same, state.added), advance, state.filtered)
         failed = ~self.inner.is_finite(predicted)
-        predicted = self._widen(predicted)
+        predicted = self._widen(predicted, row)
         if isinstance(self.inner, KalmanBucy):  # which has no separate update
-            filtered, evidence = self.inner.step(self._widen(state.filtered), row, first)
+            filtered, evidence = self.inner.step(self._widen(state.filtered, row), row, first)
         else:
             filtered, evidence = self.inner.update(predicted, row)
         fault = first_fault((failed, Fault.DYNAMICS), (evidence.fault != 0, evidence.fault))
         return Stepped(filtered, linalg.multiply_out(predicted.cov), added), evidence._replace(fault=fault)
 
-    def _widen(self, state: Normal) -> Normal:
+    def _widen(self, state: Normal, row: Row) -> Normal:
         if self.extra is None:
             return state
+        extra = self.extra
+        if row.own_states is not None:  # a wider error of the sensor would keep the state from following the data
+            extra = jnp.where(jnp.arange(len(extra)) < row.own_states, extra, 0)
         if not isinstance(state.cov, linalg.Factor):
-            return state._replace(cov=linalg.add(state.cov, self.extra))
-        wider = Linear(state.mean, jnp.eye(len(state.mean)), self.extra, lambda same: same)
+            return state._replace(cov=linalg.add(state.cov, extra))
+        wider = Linear(state.mean, jnp.eye(len(state.mean)), extra, lambda same: same)
         return state._replace(cov=propagate(state.cov, wider))
 
     def summarize(self, state: Stepped, angles: tuple[int, ...]) -> dict[str, Array]:

@@ -2,12 +2,13 @@
 
 Left out is that the unknowns also change those Jacobians, and so the gains. Following that would take every column
 through the covariance equations. The gradient without it still has mean zero at the true values, since each row's term
-is its innovation times something known before it.
+is its innovation times something known before it. The one exception is a correlated error, whose size and timescale
+act mostly through the Jacobians: those changes are followed.
 """
 
 import dataclasses
-from collections.abc import Mapping
-from functools import cached_property
+from collections.abc import Callable, Mapping
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +20,8 @@ from jaxkf.fitting.quadratic.recurrence import accumulate, accumulate_covariance
 from jaxkf.fitting.quadratic.tree import Tree
 
 _ROWS_AT_ONCE = 256
+
+ByColumn = Callable[[Mapping[str, np.ndarray], np.ndarray], np.ndarray]  # see `_by_column`
 
 
 class Response(NamedTuple):
@@ -167,37 +170,78 @@ class LinearFilter:
         slots = {name: tree.rows.slots[name] for name in self.model.sensor_noise_slopes}
         columns = np.unique(np.concatenate([each.ravel() for each in slots.values()]))
         among_columns = {name: np.searchsorted(columns, each) for name, each in slots.items()}
-        predicted, total = self._covariance_slopes(among_columns, len(columns))
+        by_column = partial(_by_column, among_columns, len(columns))
+        predicted, total, turned = self._covariance_slopes(by_column)
         errors = np.nan_to_num(standardized(self.run, self.data.seen))[:, None, :, None]
         gains = predicted @ self.white_sensor[:, None].mT - self.gain[:, None] @ total
+        if turned is not None:
+            gains += self.run.moments["predicted"][:, None] @ turned.mT
         updates, means = ((each @ errors)[..., 0].mT for each in (gains, np.tril(total, -1)))
         return _NoiseSlopes(columns, updates, means, np.einsum("kcii->kic", total))
 
-    def _covariance_slopes(self, slots: Mapping[str, np.ndarray], count: int) -> tuple[np.ndarray, np.ndarray]:
-        """The derivatives of the predicted covariance (N, count, n, n), and W dS W' (N, count, m, m)."""
+    def _covariance_slopes(self, by_column: ByColumn) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
+        """The derivatives of the predicted covariance (N, c, n, n), W dS W' (N, c, m, m), and W dH (N, c, m, n).
+
+        The last is None where H is held.
+        """
         model, seen = self.model, self.data.seen
-        by_column = lambda slopes, like: np.moveaxis(on_columns(slopes, slots, (*like.shape, count)), -1, 1)
         added = self._added_noise(by_column(model.state_noise_slopes, model.state_noise))
         sensor_noise = by_column(model.sensor_noise_slopes, model.sensor_noise)
         white = congruence(self.whitening, np.where((seen[:, :, None] & seen[:, None])[:, None], sensor_noise, 0))
-        filtered = accumulate_covariances(self.carried, congruence(self.kept, added) + congruence(self.gain, white))
+        by_update = congruence(self.gain, white)
+        turned = None
+        if model.correlated is not None:
+            added = added + self._by_fading(by_column(model.correlated.kept_slopes, model.correlated.kept))
+            sensor = by_column(model.correlated.sensor_slopes, model.sensor)
+            turned = self.whitening[:, None] @ np.where(seen[:, None, :, None], sensor, 0)
+            # S gains dH P H', and the filtered covariance loses K dH P (I - K H)'; each with its transpose.
+            white = white + _plus_transpose(turned @ self.gain[:, None])
+            left = self.run.moments["predicted"] @ self.kept.mT
+            by_update = by_update - _plus_transpose(self.gain[:, None] @ turned @ left[:, None])
+        filtered = accumulate_covariances(self.carried, congruence(self.kept, added) + by_update)
         predicted = congruence(model.transition, filtered[self.data.before]) + added
-        return predicted, congruence(self.white_sensor, predicted) + white
+        return predicted, congruence(self.white_sensor, predicted) + white, turned
+
+    def _by_fading(self, kept: np.ndarray) -> np.ndarray:
+        """(N, c, n, n): dF P F' and its transpose, where `kept` (N, c, k) is the end of dF's diagonal and all of dF."""
+        carried = self.run.moments["cov"][self.data.before] @ self.model.transition.mT
+        diagonal = np.pad(kept, ((0, 0), (0, 0), (carried.shape[1] - kept.shape[2], 0)))
+        return _plus_transpose(diagonal[..., None] * carried[:, None])
 
     def _added_noise(self, slopes: np.ndarray) -> np.ndarray:
-        """The derivatives of the noise that a step adds, from those of the noise per unit time.
-
-        The part that scales all of it is exact. The rest goes by the trapezoid rule, scaled to the filter's variances.
-        """
+        """The derivatives of the noise that a step adds, from those of `Linearized.state_noise`."""
         if not self.continuous:
             return slopes
-        source, added = self.model.state_noise, self.run.moments["added"]
-        ratio = lambda a, b: np.divide(a, b, out=np.zeros(np.broadcast_shapes(a.shape, b.shape)), where=b > 0)
-        variances = np.einsum("kii->ki", source)[:, None]
-        relative = ratio(np.einsum("kcii->kci", slopes), variances)
-        common = ratio(relative.sum(2), (variances > 0).sum(2))[..., None, None]  # its mean over the noisy states
-        both_ends = lambda covs: congruence(self.model.transition, covs) + covs
-        crude = np.einsum("kii->ki", both_ends(source[:, None])[:, 0])
-        scale = np.sqrt(ratio(np.maximum(np.einsum("kii->ki", added), 0), crude))[:, None]
-        rest = both_ends(slopes - common * source[:, None]) * scale[..., None] * scale[..., None, :]
-        return common * added[:, None] + rest
+        own = slice(None if self.model.correlated is None else -self.model.correlated.kept.shape[1])
+        block = ..., own, own
+        found = slopes.copy()
+        parts = slopes, self.model.state_noise, self.run.moments["added"], self.model.transition
+        found[block] = _integrated(*(each[block] for each in parts))
+        return found
+
+
+def _by_column(
+    slots: Mapping[str, np.ndarray], count: int, slopes: Mapping[str, np.ndarray], like: np.ndarray
+) -> np.ndarray:
+    """(N, count, ...): the derivatives of an array (N, ...), from those by term."""
+    return np.moveaxis(on_columns(slopes, slots, (*like.shape, count)), -1, 1)
+
+
+def _plus_transpose(matrices: np.ndarray) -> np.ndarray:
+    return matrices + matrices.mT
+
+
+def _integrated(slopes: np.ndarray, source: np.ndarray, added: np.ndarray, transition: np.ndarray) -> np.ndarray:
+    """The derivatives of the noise `added` in a step, from the `slopes` of the noise per unit time, `source`.
+
+    The part that scales all of it is exact. The rest goes by the trapezoid rule, scaled to the filter's variances.
+    """
+    ratio = lambda a, b: np.divide(a, b, out=np.zeros(np.broadcast_shapes(a.shape, b.shape)), where=b > 0)
+    variances = np.einsum("kii->ki", source)[:, None]
+    relative = ratio(np.einsum("kcii->kci", slopes), variances)
+    common = ratio(relative.sum(2), (variances > 0).sum(2))[..., None, None]  # its mean over the noisy states
+    both_ends = lambda covs: congruence(transition, covs) + covs
+    crude = np.einsum("kii->ki", both_ends(source[:, None])[:, 0])
+    scale = np.sqrt(ratio(np.maximum(np.einsum("kii->ki", added), 0), crude))[:, None]
+    rest = both_ends(slopes - common * source[:, None]) * scale[..., None] * scale[..., None, :]
+    return common * added[:, None] + rest

@@ -12,6 +12,7 @@ from jax import Array, lax
 
 from jaxkf.filters.density import residual
 from jaxkf.fitting.data import Data
+from jaxkf.fitting.passes.error_states import ErrorSlopes, StatePart, with_error_states
 from jaxkf.fitting.passes.filtering import Run, Values, rows_per_call, scan_rows
 from jaxkf.fitting.passes.setup import Roles, Setup, Step
 from jaxkf.inference.driver import row_at
@@ -26,7 +27,8 @@ from jaxkf.numerics.fusion import fused
 class Linearized(NamedTuple):
     """The model and its derivatives at each visit to a row. The shapes below leave out the leading axis of visits.
 
-    Derivatives in the unknowns are by term, on a last axis over the columns read.
+    Derivatives in the unknowns are by term, on a last axis over the columns read. The n states include
+    `Roles.hidden`, whose block of `state_noise` is that of the whole step, also for an ODE.
     """
 
     state: np.ndarray  # (n,): the dynamics' mean; at a first row, the initial mean
@@ -41,6 +43,7 @@ class Linearized(NamedTuple):
     state_noise_slopes: dict[str, np.ndarray]  # (n, n, L)
     to_data_scale: np.ndarray  # (m,): from the link scale of a family of noise, on which the sensor's parts are
     miss: np.ndarray  # (m,): `error` on the scale of the data
+    correlated: ErrorSlopes | None = None  # if there are hidden states
 
 
 class Visits(NamedTuple):
@@ -93,7 +96,9 @@ def _linearize(
 ) -> tuple[Array, Linearized]:
     def visit(latest: Array, free: Values, step: Step, plan: Visits) -> tuple:
         before, here = step.places
-        start = jnp.where(plan.continues, latest, plan.states)
+        whole = jnp.where(plan.continues, latest, plan.states)
+        own = roles.states - roles.hidden
+        start = whole[:own]
 
         def expand(fn: Callable, x: Array, names: frozenset[str]) -> tuple[Array, Array, Values]:
             """fn(problem, x), and its derivatives in x and in the named terms."""
@@ -129,26 +134,45 @@ def _linearize(
             names = sorted(roles.dynamics)
             cuts = np.cumsum([0, *(len(free[name]) for name in names)])
             split = lambda joined: dict(zip(names, jnp.split(joined, cuts, -1)[1:], strict=False))
-            dynamics = lambda unknowns: row(setup.problem(free | split(unknowns), step)).dynamics
+            dynamics = lambda unknowns: (
+                setup.problem(free | split(unknowns), step).own_row(before, here, step.y).dynamics
+            )
             empty = start[:0]  # so that there is something to join if the dynamics read no unknown
             unknowns = jnp.concatenate([empty, *(free[name] for name in names)])
-            x, slopes = sensitivities(dynamics, start, unknowns, jnp.asarray(plan.spreads))
+            x, slopes = sensitivities(dynamics, start, unknowns, jnp.asarray(plan.spreads)[:own])
             drift = lambda problem: Bound(problem.model.dynamics, problem.params, before.time, before.input)
             state_noise = noise(lambda problem: drift(problem).mean_and_noise(start)[1])
             return x, slopes[:, : len(x)], unread | split(slopes[:, len(x) :]), *state_noise
 
-        x, transition, slopes, *state_noise = lax.cond(step.index == 0, begin, advance)
-        mean, *sensor = expand(
-            lambda problem, x: row(problem).observation.linked.mean(x), x + plan.shifts, roles.sensor
-        )
+        signal = lambda problem, x: row(problem).observation.linked.mean(x)
+
+        def with_errors(part: StatePart) -> tuple[StatePart, ErrorSlopes]:
+            """The step with the hidden states, and how their unknowns change the Jacobians."""
+            problem = lambda moved: setup.problem(free | moved, step)
+            fading = lambda moved: row(problem(moved)).dynamics
+            unknowns = {name: free[name] for name in roles.correlated}
+            part, kept_slopes = with_error_states(part, fading, whole, unknowns, step.index == 0)
+            kept = linalg.diagonal(part.transition)[own:]
+            wanted = {name: free[name] for name in roles.correlated & noisy}
+            sensor = lambda moved: jax.jacfwd(signal, 1)(problem(moved), part.state + plan.shifts)
+            sensor_slopes = jax.jacfwd(sensor)(wanted) if wanted else {}
+            return part, ErrorSlopes._make([kept, {name: kept_slopes[name] for name in wanted}, sensor_slopes])
+
+        part = StatePart(*lax.cond(step.index == 0, begin, advance))
+        correlated = None
+        if roles.hidden:
+            part, correlated = with_errors(part)
+        x, transition, slopes, *state_noise = part
+        mean, *sensor = expand(signal, x + plan.shifts, roles.sensor | roles.correlated)
         sensor_noise = noise(lambda problem: row(problem).observation.linked.mean_and_noise(x)[1])
         observation = row(setup.problem(free, step)).observation
         angles = tuple(setup.model.observation.angles)
         linked = observation.linked
         error = residual(linked.on_scale(step.y, x), mean, angles)
         miss = error if linked is observation else residual(step.y, observation.mean(x), angles)
+        to_data_scale = linked.to_data_scale(x)
         return x, Linearized._make(
-            [x, transition, slopes, error, *sensor, *sensor_noise, *state_noise, linked.to_data_scale(x), miss]
+            [x, transition, slopes, error, *sensor, *sensor_noise, *state_noise, to_data_scale, miss, correlated]
         )
 
     _, steps, _ = rows

@@ -16,6 +16,7 @@ from jaxkf.fitting.terms.term import Reader
 from jaxkf.inference.problem import Place, Problem, check_channels
 from jaxkf.model.bound import Bound, initial_state
 from jaxkf.model.clock import Time
+from jaxkf.model.displaced import error_argument
 from jaxkf.model.eventful import Eventful
 from jaxkf.model.params import Params
 from jaxkf.model.pieces import ODE, Model
@@ -74,7 +75,9 @@ class Roles(Node):
     initial: frozenset[str] = static()  # its mean
     noise: frozenset[str] = static()  # any covariance
     switches: frozenset[str] = static()  # those that may move a jump
-    states: int = static()
+    correlated: frozenset[str] = static()  # those of `noise` that set a correlated error's size or timescale
+    states: int = static()  # with `hidden`
+    hidden: int = static()  # the last states, which are correlated errors over their sd; see `model/fading.py`
     linear: bool = static()
     certain: bool = static()  # whether the state has no uncertainty, whatever the unknowns are
 
@@ -92,15 +95,19 @@ def roles_of(model: Model, fixed: Params, starts: dict[str, np.ndarray], data: D
 def _roles(model: Model, fixed: Params, starts: dict[str, Array], step: Step) -> Roles:
     problem = Problem.of(model, fixed | starts, EKF(), None, step.y.dtype)
     _, here = step.places
-    x = initial_state(problem.model, problem.params, here.time, step.y.dtype)[0]
-    row = problem.row(here, here, step.y)
-    check_channels(row, x)
+    x, cov = initial_state(problem.model, problem.params, here.time, step.y.dtype)
+    check_channels(problem.own_row(here, here, step.y), x)
+    whole, _ = problem.with_first_errors(x, cov, here)
+    hidden = len(whole) - len(x)
 
     def outputs(part: str, x: Array, *values: Array) -> list:
         """What one part of the model computes, from the state and the unknowns' values."""
         params = problem.params | dict(zip(starts, values, strict=True))
         drift = Bound(problem.model.dynamics, params, here.time, here.input)
         sensor = sensor_at(problem.model.observation, params, here.time, here.input)
+        if part == "correlated":
+            assert isinstance(sensor, Measured)
+            return [error_argument(name, sensor, x) for name in ("sd", "timescale")]
         mean, cov = initial_state(problem.model, params, here.time, x.dtype)
         step = transition(problem.model, params, here.time, here.time, here.input)
         effects = step.effects(x) if isinstance(step, Eventful) else []
@@ -113,8 +120,12 @@ def _roles(model: Model, fixed: Params, starts: dict[str, Array], step: Step) ->
         of_sensor = sensor.family(x) if isinstance(sensor, Measured) else sensor.mean_and_noise(x)[1]
         return means.get(part) or [drift.mean_and_noise(x)[1], of_sensor, cov]
 
-    found, switches = {}, set()
-    for part in ("dynamics", "sensor", "initial", "noise"):
+    found: dict[str, frozenset[str]] = {"correlated": frozenset()}
+    switches = set()
+    parts = ["dynamics", "sensor", "initial", "noise"]
+    if hidden:
+        parts.append("correlated")
+    for part in parts:
         fn = jax.jit(partial(outputs, part))  # traced once for both questions
         # Argument 0 is the state, and the unknowns follow it.
         used = used_arguments(fn, x, *starts.values())[1:]
@@ -124,8 +135,16 @@ def _roles(model: Model, fixed: Params, starts: dict[str, Array], step: Step) ->
         # If the drift switches on the state, every unknown in it moves the time of the crossing.
         if part == "dynamics" and 0 in compared and isinstance(model.dynamics, ODE):
             switches |= found[part]
-    linear = is_linear(row.dynamics, x) and is_linear(row.observation, x)
-    return Roles(**found, switches=frozenset(switches), states=len(x), linear=linear, certain=problem.is_certain(here))
+    found["noise"] |= found["correlated"]
+    row = problem.row(here, here, step.y)
+    return Roles(
+        **found,
+        switches=frozenset(switches),
+        states=len(whole),
+        hidden=hidden,
+        linear=is_linear(row.dynamics, whole) and is_linear(row.observation, whole),
+        certain=problem.is_certain(here),
+    )
 
 
 @dataclasses.dataclass(frozen=True)

@@ -95,7 +95,8 @@ def _smoothed(problem: FitProblem, estimates: Estimates, times: ArrayLike | None
     smoother = partial(verbs.smooth, times=data.times, inputs=data.inputs, method=problem.method, key=problem.key)
     params = _params(problem, estimates, number)
     states = smoother(problem.model, params, data.ys)._replace(_calendar=data.calendar)
-    return _Smoothed(params, data, wanted, states, _added(problem, estimates, number, data, LinearFilter.smoothed))
+    added = _added(problem, estimates, number, data, LinearFilter.smoothed, with_errors=False)
+    return _Smoothed(params, data, wanted, states, added)
 
 
 def forecast(
@@ -117,7 +118,7 @@ def forecast(
         problem.key,
         past.calendar,
     )
-    added = _added(problem, estimates, number, data, lambda _, response: response.predicted)
+    added = _added(problem, estimates, number, data, lambda _, response: response.predicted, with_errors=True)
     states, signal = (each[len(past.ys) + horizon.wanted] for each in added)
     return found._replace(states=widened(found.states, states), observations=widened(found.observations, signal))
 
@@ -170,10 +171,12 @@ def _added(
     series: int,
     data: Data,
     of: Callable[[LinearFilter, Response], np.ndarray],
+    with_errors: bool,
 ) -> Added:
     """G C G' for one series on these data.
 
     `of` picks the change of the state from the filter's response. Methods that are not Gaussian borrow the EKF's.
+    `with_errors` says whether the signal includes the correlated errors, as a forecast's does.
     """
     own = estimates.parameters.of_series(series)
     futures = {term.name: term.future(estimates.moments, data.times) for term in own.terms}
@@ -193,17 +196,21 @@ def _added(
 
     count, channels, size = linear.sensor.shape
     model = linear.model
+    shown = size - alone.roles.hidden
+    measured = size if with_errors else shown
 
     def effect(slopes: dict[str, np.ndarray], read: dict[str, np.ndarray], rows: int) -> np.ndarray:
         """(N, rows, k): the terms' derivatives times their deviations, added up."""
         width = next(iter(read.values())).shape[-1]
-        return sum((slopes[name] @ read[name] for name in read.keys() & slopes.keys()), np.zeros((count, rows, width)))
+        names = read.keys() & slopes.keys() & alone.roles.means  # a correlated error's unknowns count as noise levels
+        return sum((slopes[name] @ read[name] for name in names), np.zeros((count, rows, width)))
 
-    added = Added(np.zeros((count, size, size)), np.zeros((count, channels, channels)))
+    added = Added(np.zeros((count, shown, shown)), np.zeros((count, channels, channels)))
     for deviation in deviations():
         read = {name: columns[alone.windows[name].columns] for name, columns in deviation.items()}
         direct = effect(model.sensor_slopes, read, channels)
         states = of(linear, linear.respond(effect(model.state_slopes, read, size), direct))
-        signal = model.to_data_scale[..., None] * (model.sensor @ states + direct)
+        signal = model.to_data_scale[..., None] * (model.sensor[..., :measured] @ states[:, :measured] + direct)
+        states = states[:, :shown]
         added = Added(added.states + states @ states.mT, added.signal + signal @ signal.mT)
     return added
