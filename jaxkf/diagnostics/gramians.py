@@ -89,11 +89,11 @@ def _linearize(model: Model, params: UserParams, states: Numbers, times: Times, 
 @compiled
 def _jacobians(problem: Problem, rows: Rows) -> tuple[Array, Array, Array]:
     def at(x: Array, here: Place, after: Place) -> tuple[Array, Array, Array]:
-        step = lambda u: problem.row(here._replace(input=u), after, x).dynamics.linearize(x, jnp.ones_like(x))
+        step = lambda u: problem.own_row(here._replace(input=u), after, x).dynamics.linearize(x, jnp.ones_like(x))
         values = jax.tree.leaves(here.input)
         is_array = len(values) == 1 and jnp.issubdtype(values[0].dtype, jnp.floating)
         control = jax.tree.leaves(jax.jacfwd(lambda u: step(u).mean)(here.input))[0] if is_array else jnp.zeros(0)
-        return step(here.input).jacobian, problem.row(here, here, x).observation.linearize(x, x).jacobian, control
+        return step(here.input).jacobian, problem.own_row(here, here, x).observation.linearize(x, x).jacobian, control
 
     here = driver.places_of(rows)
     return jax.lax.map(lambda args: at(*args), (rows.ys, here, driver.following(here)))
