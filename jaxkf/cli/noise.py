@@ -1,7 +1,7 @@
 """--noise, --below and --above: another family of noise for the model's measurements."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -17,8 +17,9 @@ from jaxkf.model.pieces import Model, Observation
 from jaxkf.noise.family import Noise
 from jaxkf.systems.readings import noise_level
 
-FAMILIES = "normal, lognormal, student-t[:DF], poisson or negative-binomial"
+FAMILIES = "normal, lognormal, student-t[:DF], poisson, negative-binomial or correlated[:FAMILY]"
 _DEFAULT_DF = 4.0  # the degrees of freedom of student-t
+_FIRST_TIMESCALE = 3  # usual gaps between rows: long enough to tell the error from white noise, and short of a trend
 
 
 class Family(NamedTuple):
@@ -50,12 +51,28 @@ _FAMILIES: dict[str, Callable[..., Family]] = {
 }
 
 
-def load_family(spec: str, ys: np.ndarray) -> Family:
-    name, *arguments = spec.lower().replace("-", "").replace("_", "").split(":")
+def _correlated(white: Family, ys: np.ndarray, times: Sequence[np.ndarray]) -> Family:
+    """`white` plus a lingering error, which starts as large as the scatter from row to row."""
+    is_relative = not white.noise.allows(-np.ones(1)).all()  # type: ignore[arg-type]
+    sd = levels(_logarithms(ys) if is_relative else ys)
+    gaps = np.concatenate([np.zeros(0), *map(np.diff, times)])
+    gaps = gaps[gaps > 0]
+    usual_gap = float(np.median(gaps)) if len(gaps) else 1.0  # without a gap, any timescale gives the same fit
+    starts = {"noise_correlated_sd": sd, "noise_timescale": _FIRST_TIMESCALE * usual_gap}
+    return Family(noise.Correlated(white.noise, "noise_correlated_sd", "noise_timescale"), white.starts | starts)
+
+
+def load_family(spec: str, ys: np.ndarray, times: Sequence[np.ndarray] = ()) -> Family:
+    """The family that --noise names, with starts from the (N, m) values and from each series' times."""
+    words = spec.lower().replace("-", "").replace("_", "").split(":")
+    is_correlated = words[0] == "correlated"
+    if is_correlated:
+        words = words[1:] or ["normal"]
     try:
-        return _FAMILIES[name](ys, *map(float, arguments))
+        family = _FAMILIES[words[0]](ys, *map(float, words[1:]))
     except (KeyError, TypeError, ValueError):
         raise ValueError(f"--noise must be {FAMILIES}, not {spec!r}.") from None
+    return _correlated(family, ys, times) if is_correlated else family
 
 
 def with_noise(model: Model, family: Family | None, below: float | None, above: float | None) -> Model:
