@@ -91,7 +91,8 @@ class Request:
         tables = [each.table for each in series.values()]
         values = self.values(recipe)
         start = recipe.start(tables, self.fixed(recipe))
-        family = noise.load_family(self.noise, np.vstack([table.values for table in tables])) if self.noise else None
+        ys = np.vstack([table.values for table in tables])
+        family = noise.load_family(self.noise, ys, [table.times for table in tables]) if self.noise else None
         model = noise.with_noise(start.model, family, self.below, self.above)
         free = self._free_names(start, values)
         params = unknowns.with_unknowns(start.params, values, free, self._curves, self.random or ())
