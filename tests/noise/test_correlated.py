@@ -118,6 +118,7 @@ def test_live_steps_carry_the_error_and_do_not_show_it():
     assert_allclose([belief.log_likelihood, belief.mean[0]], [joint.log_likelihood, joint.mean[-1]], 1e-8)
 
 
+@pytest.mark.slow
 def test_the_gradient():
     params = lambda v: {"white": v[0], "sd": v[1:3], "timescale": v[3:]}
     at = np.array([0.3, 0.8, 0.5, 2.0, 0.01])
@@ -155,6 +156,7 @@ def test_other_families_integrate_the_error_out(noise, y, density):
     assert_allclose(jaxkf.log_likelihood(constant(noise, mean=3.0), {}, [y]), np.log(exact), 1e-6)
 
 
+@pytest.mark.slow
 def test_simulations_have_the_autocovariance():
     draw = lambda key: jaxkf.simulate(constant(NOISE, WALK.observation.fn), PARAMS, key, times=TIMES)
     paths = jax.vmap(draw)(jax.random.split(jax.random.key(0), 20_000))
