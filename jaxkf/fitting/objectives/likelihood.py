@@ -88,7 +88,11 @@ class Likelihood:
             residuals = np.r_[residuals, counted * (residuals**2 - 1) / 2**0.5]
         jacobian = Jacobian.chained(tree, slopes.means, slopes.states, dense, series)
         gradient = -jacobian.pull(residuals[:, None])[:, 0] if gradient is None else gradient
-        return Quadratic(point, gradient, jacobian, residuals, counted)
+        to_silence = 0
+        if len(dense):
+            louder = jacobian.pull(np.r_[0 * counted, counted][:, None].astype(float))[:, 0]
+            to_silence = -np.sign(louder) * (self.problem.only_noise & tree.parameters.constant)
+        return Quadratic(point, gradient, jacobian, residuals, counted, to_silence=to_silence)
 
     def gradient(self, point: Point) -> np.ndarray:
         if self.is_exact and len(self.problem.tree.dense) > _MOST_FOR_FORWARD_MODE:

@@ -30,6 +30,7 @@ class Quadratic(NamedTuple):
     residuals: np.ndarray  # first those of the means; then, if the noise is estimated, those of the variances
     counted: np.ndarray  # which of the residuals of the means stand for a measurement
     of_variances: Jacobian | None = None  # of their logarithms, where the later residuals are not the variances'
+    to_silence: np.ndarray | int = 0  # for each noise level, the direction (-1 or 1) in which its noise vanishes
 
     @property
     def is_finite(self) -> bool:

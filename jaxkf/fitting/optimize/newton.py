@@ -46,9 +46,11 @@ class Newton:
     def within_bounds(self) -> np.ndarray:
         """Damping that stops a step at the bound that it heads for, and leaves alone one that heads away.
 
-        Near a bound the logarithmic scale is flat either way. Only this tells an optimum there from a stall.
+        Near a bound the logarithmic scale is flat either way. Only this tells an optimum there from a stall. No noise
+        at all is such a bound too, also where it lies at infinity, as for a number of molecules.
         """
         towards = self.local.jacobian.tree.parameters.nearer_bound(self.local.point.vector) * self.gradient < 0
+        towards |= self.local.to_silence * self.gradient < 0
         return towards * self.capped(1.0)
 
     @cached_property

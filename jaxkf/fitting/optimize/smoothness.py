@@ -25,6 +25,7 @@ _INTERPOLATING = 0.7  # of the measurements: the most that it may have if the re
 _LARGEST_UPDATE = 3.0  # of any log precision
 _ROWS_PER_FREEDOM = 30  # while the search is far from the optimum
 _PROBES = 8
+_GAIN_PROBES = 32
 _NEAR_TARGET = 0.3  # in the log odds of a curve's share of freedom
 
 
@@ -82,9 +83,9 @@ class Solution:
         least = 1e-4 if problem.horizon > 1 or problem.only_noise.any() else 1.0
         return max(self.objective.dispersion(self.local, self.step, self.freedom, self._curve_probes), least)
 
-    def probes(self) -> np.ndarray:
+    def probes(self, count: int = _PROBES) -> np.ndarray:
         """(size, k): typical errors of the estimate."""
-        return self.gaussian.colour(np.random.default_rng(0).choice([-1.0, 1.0], (len(self.step), _PROBES)))
+        return self.gaussian.colour(np.random.default_rng(0).choice([-1.0, 1.0], (len(self.step), count)))
 
     def _curve_probes(self) -> np.ndarray:
         return self.probes() * ~self.objective.problem.parameters.constant[:, None]
@@ -236,4 +237,22 @@ def restriction(solution: Solution) -> np.ndarray | float:
         return -local.of_variances.pull(leverages[:, None])[:, 0] / 2
     problem = solution.objective.problem
     in_noise = problem.parameters.spread(lambda term: term.name in problem.roles.noise)
-    return in_noise * -local.jacobian.pull(np.r_[np.zeros(count), leverages][:, None])[:, 0] / 2**0.5
+    by_variances = local.jacobian.pull(np.r_[np.zeros(count), leverages][:, None])[:, 0] / 2**0.5
+    return -(in_noise * by_variances + problem.only_noise * _by_gains(solution))
+
+
+def _by_gains(solution: Solution) -> np.ndarray | float:
+    """More process noise also lets the filter follow a curve's effect, which leaves less for the curve to absorb.
+
+    Without this part of the restriction, a curve takes the place of process noise. It is averaged over the probes.
+    """
+    problem, local = solution.objective.problem, solution.local
+    if not (problem.parameters.curves and problem.is_gaussian and local.point.run.moments["predicted"].any()):
+        return 0.0
+    linear = problem.linear_filter(local.point.vector, solution.objective.setting)
+    if not linear.model.sensor_noise_slopes:
+        return 0.0
+    effects = local.jacobian.times(solution.probes(_GAIN_PROBES))[: len(local.counted)]
+    by_row = linear.absorption(problem.tree, effects.reshape(*problem.data.ys.shape, -1))
+    places = problem.tree.places[:, problem.tree.dense]
+    return np.bincount(places.ravel(), np.add.reduceat(by_row, problem.data.starts).ravel(), len(local.gradient))

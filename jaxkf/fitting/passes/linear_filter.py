@@ -39,6 +39,15 @@ class Slopes(NamedTuple):
     log_variances: np.ndarray | None  # (N, m, dense columns); None if no unknown enters a covariance
 
 
+class _GainSlopes(NamedTuple):
+    """Derivatives of the filter itself, in the c dense columns that enter its covariances."""
+
+    columns: np.ndarray
+    by_column: ByColumn
+    gains: np.ndarray  # (N, c, n, m): on standardised innovations
+    innovations: np.ndarray  # (N, c, m, m): of their covariance, standardised
+
+
 class _NoiseSlopes(NamedTuple):
     """Derivatives through the covariances, in the c dense columns that enter them."""
 
@@ -70,6 +79,7 @@ class LinearFilter:
     run: Run
     model: Linearized  # at every row, from the filtered mean before it
     continuous: bool
+    _remembered: dict[Tree, _GainSlopes] = dataclasses.field(default_factory=dict, init=False)
 
     @cached_property
     def sensor(self) -> np.ndarray:
@@ -166,16 +176,46 @@ class LinearFilter:
         log_variances[..., noise.columns] = noise.log_variances
         return Slopes(means, filtered, log_variances)
 
+    def absorption(self, tree: Tree, errors: np.ndarray) -> np.ndarray:
+        """(N, dense columns): how fast half the mean square of some standardised errors (N, m, k) falls, row by row.
+
+        It counts what the noise levels do to the predictions, through the gains, and not to the variances.
+        """
+        slopes = self._gain_slopes(tree)
+        back = (np.roll(self.model.transition, -1, axis=0) @ self.kept).mT
+        adjoints = accumulate(back[::-1], (self.white_sensor.mT @ errors)[::-1])[::-1]
+        later = np.roll(self.model.transition.mT @ adjoints, -1, axis=0)  # the pull on each filtered mean
+        total = np.einsum("kcij,kij->kc", slopes.gains, later @ errors.mT)
+        total += np.einsum("kcij,kij->kc", np.tril(slopes.innovations, -1), errors @ errors.mT)
+        if (correlated := self.model.correlated) is not None:
+            hidden = slice(-correlated.kept.shape[1], None)
+            updates = self.gain[:, hidden] @ errors
+            filtered = accumulate(self.model.transition[:, hidden, hidden], updates)
+            kept = slopes.by_column(correlated.kept_slopes, correlated.kept)
+            sensor = self.whitening[:, None] @ slopes.by_column(correlated.sensor_slopes, self.model.sensor)
+            total += np.einsum("kci,ki->kc", kept, (adjoints[:, hidden] * filtered[self.data.before]).sum(2))
+            weights = errors - self.gain.mT @ later  # a prediction acts on its own row, and through the update
+            total += np.einsum("kcij,kij->kc", sensor[..., hidden], weights @ (filtered - updates).mT)
+        found = np.zeros((len(errors), len(tree.dense)))
+        found[:, slopes.columns] = total / errors.shape[2]
+        return found
+
+    def _gain_slopes(self, tree: Tree) -> _GainSlopes:
+        if tree not in self._remembered:
+            slots = {name: tree.rows.slots[name] for name in self.model.sensor_noise_slopes}
+            columns = np.unique(np.concatenate([each.ravel() for each in slots.values()]))
+            among_columns = {name: np.searchsorted(columns, each) for name, each in slots.items()}
+            by_column = partial(_by_column, among_columns, len(columns))
+            predicted, total, turned = self._covariance_slopes(by_column)
+            gains = predicted @ self.white_sensor[:, None].mT - self.gain[:, None] @ total
+            if turned is not None:
+                gains += self.run.moments["predicted"][:, None] @ turned.mT
+            self._remembered[tree] = _GainSlopes(columns, by_column, gains, total)
+        return self._remembered[tree]
+
     def _noise_slopes(self, tree: Tree) -> _NoiseSlopes:
-        slots = {name: tree.rows.slots[name] for name in self.model.sensor_noise_slopes}
-        columns = np.unique(np.concatenate([each.ravel() for each in slots.values()]))
-        among_columns = {name: np.searchsorted(columns, each) for name, each in slots.items()}
-        by_column = partial(_by_column, among_columns, len(columns))
-        predicted, total, turned = self._covariance_slopes(by_column)
+        columns, _, gains, total = self._gain_slopes(tree)
         errors = np.nan_to_num(standardized(self.run, self.data.seen))[:, None, :, None]
-        gains = predicted @ self.white_sensor[:, None].mT - self.gain[:, None] @ total
-        if turned is not None:
-            gains += self.run.moments["predicted"][:, None] @ turned.mT
         updates, means = ((each @ errors)[..., 0].mT for each in (gains, np.tril(total, -1)))
         return _NoiseSlopes(columns, updates, means, np.einsum("kcii->kic", total))
 
