@@ -1,6 +1,6 @@
 """How fast is a fit with curves? python -m benchmarks.fit_speed [--before FOLDER]
 
-FOLDER holds another version's `jaxkf` package to compare with, such as `git archive c51cc25 jaxkf | tar -x -C FOLDER`.
+FOLDER holds another version's `jaxkf` package to compare with, such as `git archive eff3bb6 jaxkf | tar -x -C FOLDER`.
 Every version, and a CasADi script if CasADi is installed, runs in fresh processes with no cache, and they take turns.
 """
 
@@ -25,14 +25,15 @@ def timed(fn, *args):
     return time.perf_counter() - start, result
 
 
-def fits(longest):
+def fits(longest, options=None):
     """Seconds for the first call, later calls, a shorter series, and `longest` rows."""
     import jaxkf
     from benchmarks import scenarios
 
     def fit(seed, rows):
         times, ys = scenarios.measured(TRUTH, seed, rows)
-        seconds, found = timed(lambda: jaxkf.fit(scenarios.MODEL, scenarios.GUESS, ys, times=times, progress=False))
+        arguments = {"times": times, "progress": False} | (options or {})
+        seconds, found = timed(lambda: jaxkf.fit(scenarios.MODEL, scenarios.GUESS, ys, **arguments))
         assert found.converged, found.message
         return seconds
 
@@ -97,7 +98,7 @@ def main():
     parser.add_argument("--turns", type=int, default=3)
     parser.add_argument("--quick", action="store_true", help="leave out the 30,000 rows and the many series")
     options = parser.parse_args()
-    jobs = {"now": lambda: in_process("fits", 3000)}
+    jobs = {"now": lambda: in_process("fits", 3000), "without rivals": lambda: in_process("fits", 0, {"rivals": False})}
     if options.before:
         jobs["before"] = lambda: in_process("fits", 0, package=options.before)
     if importlib.util.find_spec("casadi"):
@@ -109,9 +110,13 @@ def main():
     print(measure.machine())
     for name, seconds in best.items():
         print(f"{name}: " + ", ".join(f"{key} {value:.2f} s" for key, value in seconds.items()))
-    if before:
-        print(f"First call: {before['first'] / now['first']:.1f} times as fast as before (floor 2)")
-        print(f"Later calls: {before['later'] / now['later']:.1f} times as fast as before (floor 5, goal 15)")
+    for call, most in (("first", 1.5), ("later", 3)):
+        plain = best["without rivals"][call]
+        print(f"Rivals make a {call} call take {now[call] / plain:.2f} times as long (at most {most})")
+        if before:
+            print(
+                f"    over the other version's: {now[call] / before[call]:.2f}, and {plain / before[call]:.2f} without"
+            )
     if "CasADi" in best:
         print(f"First call: {now['first'] / best['CasADi']['first']:.1f} times CasADi's time (goal 1)")
     print(f"A shorter series: {now['shorter'] / now['later']:.1f} times a later call (at most 2, goal 1)")

@@ -3,6 +3,7 @@
 import dataclasses
 import warnings
 from collections.abc import Mapping
+from functools import partial
 from typing import Annotated, NamedTuple
 
 import numpy as np
@@ -10,7 +11,7 @@ from typer import Option
 from typer.models import OptionInfo
 
 import jaxkf
-from jaxkf.cli import models, noise, unknowns
+from jaxkf.cli import auto, models, noise, unknowns
 from jaxkf.cli.datafile import as_series
 from jaxkf.cli.noise import FAMILIES
 from jaxkf.cli.options import MethodName, Molecules, Seed, Settings
@@ -18,6 +19,7 @@ from jaxkf.cli.recipes import Recipe, Start
 from jaxkf.diagnostics.consistency import has_normal_errors
 from jaxkf.filters.gaussian import GaussianFilter
 from jaxkf.fitting.result import Fit
+from jaxkf.fitting.terms.curve import Varying
 from jaxkf.fitting.terms.term import Unknown
 from jaxkf.model.params import leaves_of
 from jaxkf.tables.contents import Recording
@@ -46,10 +48,15 @@ class Fitted(NamedTuple):
 class Request:
     settings: Settings = None
     free: Annotated[Names, _estimate("Estimate this parameter as a constant.")] = None
-    vary: Annotated[Names, _estimate("Estimate this parameter as a curve.")] = None
+    vary: Annotated[Names, _estimate("Estimate this parameter as a curve; auto finds the one that varies, if any.")] = (
+        None
+    )
     jumps: Annotated[Names, _estimate("Estimate this parameter as a curve that may jump.")] = None
     knots: Annotated[Names, _estimate("Limit every curve, or this one, to N even intervals.", "[NAME=]N")] = None
     timescale: Annotated[Names, _estimate("Every curve, or this one, changes no faster than T.", "[NAME=]T")] = None
+    no_rivals: Annotated[
+        bool, _flag("What to estimate", "Do not compare curves with noise and with other parameters.", "--no-rivals")
+    ] = False
     bounds: Annotated[
         Names,
         _estimate("Keep an estimate in a range. Either end may be left out.", "NAME=LOW:HIGH"),
@@ -78,7 +85,7 @@ class Request:
 
     def fixed(self, recipe: Recipe) -> dict:
         """The values that --set gives to parameters that no flag says to estimate."""
-        estimated = [*self._curves, *(self.free or ()), *(self.random or ()), *(self.per_series or ())]
+        estimated = [*self._curves(recipe), *(self.free or ()), *(self.random or ()), *(self.per_series or ())]
         return {name: value for name, value in self.values(recipe).items() if name not in estimated}
 
     def is_joint(self, recipe: Recipe) -> bool:
@@ -94,18 +101,19 @@ class Request:
         ys = np.vstack([table.values for table in tables])
         family = noise.load_family(self.noise, ys, [table.times for table in tables]) if self.noise else None
         model = noise.with_noise(start.model, family, self.below, self.above)
-        free = self._free_names(start, values)
-        params = unknowns.with_unknowns(start.params, values, free, self._curves, self.random or ())
+        curves = self._curves(recipe)
+        free = self._free_names(start, values, curves)
+        params = unknowns.with_unknowns(start.params, values, free, curves, self.random or ())
         params = unknowns.kept_positive(params, start.positive)
         if family:  # its parameters are estimated unless set, whatever is said of the model's
-            named = (*free, *self._curves, *(self.random or ()))
+            named = (*free, *curves, *(self.random or ()))
             for name, unknown in noise.as_unknowns(family).items():
                 if name not in named:
                     params[name] = values.get(name, unknown)
         params = unknowns.with_traits(
             params, self.per_series or (), self.jumps or (), self.bounds or (), self.prior or ()
         )
-        params = unknowns.with_detail(params, self.knots or (), self.timescale or (), start.timescale)
+        params = self._with_detail(params, recipe, start)
         if family and leaves_of(params, Unknown):
             params = noise.without_unread(model, params, as_series(next(iter(series.values()))))
         if not leaves_of(params, Unknown):
@@ -117,13 +125,22 @@ class Request:
         suggested = start.horizon if can_fit_forecasts else 1
         return start._replace(model=model, params=params, horizon=self.horizon or suggested)
 
-    def _free_names(self, start: Start, values: dict) -> list[str]:
+    def _with_detail(self, params: dict, recipe: Recipe, start: Start) -> dict:
+        """Apply --knots and --timescale. With --vary auto, they may be meant for a curve that is not there yet."""
+        knots, timescales = self.knots or [], self.timescale or []
+        if self._is_auto(recipe):
+            known = start.params | params
+            knots = auto.for_curves("--knots", knots, params, known)
+            timescales = auto.for_curves("--timescale", timescales, params, known)
+        return unknowns.with_detail(params, knots, timescales, start.timescale)
+
+    def _free_names(self, start: Start, values: dict, curves: list[str]) -> list[str]:
         """The parameters to estimate as constants. `values` are those that --set gives."""
         per_series = self.per_series or ()
         free = [*(self.free or ()), *(name for name in per_series if name in values)]
-        if not (free or self._curves or self.random):
+        if not (free or curves or self.random):
             free = [name for name in start.usually_free if name not in values]
-        return free + [name for name in per_series if name in start.positive and name not in (*free, *self._curves)]
+        return free + [name for name in per_series if name in start.positive and name not in (*free, *curves)]
 
     def fit(self, recipe: Recipe, series: Mapping[str, Recording], progress: bool = True) -> Fitted:
         start = self.set_up(recipe, series)
@@ -132,11 +149,27 @@ class Request:
         search |= {"optimizer": models.load_optimizer(self.optimizer), "progress": progress}
         ys = data if len(data) > 1 else next(iter(data.values()))
         method = models.load_method(self.method, self.molecules)
-        return Fitted(quiet_fit(start.model, start.params, ys, method=method, key=self.seed, **search), start.notes)
+        rivals = not self.no_rivals
+        first_fit = partial(quiet_fit, start.model, start.params, ys, method=method, key=self.seed, rivals=rivals)
+        if not self._is_auto(recipe):
+            return Fitted(first_fit(**search), start.notes)
+        if not isinstance(method, GaussianFilter):
+            raise ValueError("--vary auto needs a Gaussian filter. Use --method ekf or ukf, or name the parameter.")
 
-    @property
-    def _curves(self) -> list[str]:
-        return [*(self.vary or ()), *(self.jumps or ())]
+        def as_curve(name: str) -> dict:
+            return self._with_detail(unknowns.with_unknowns(start.params, {}, (), [name], ()), recipe, start)
+
+        template = self._with_detail({auto.AUTO: Varying(0.0)}, recipe, start)[auto.AUTO]
+        found, note = auto.with_best_curve(first_fit(**search), template, as_curve, rivals, progress)
+        return Fitted(found, (note, *start.notes))
+
+    def _is_auto(self, recipe: Recipe) -> bool:
+        """If the model has a parameter called auto, --vary auto means that parameter."""
+        return auto.AUTO in (self.vary or ()) and auto.AUTO not in recipe.loaded.params
+
+    def _curves(self, recipe: Recipe) -> list[str]:
+        named = [name for name in self.vary or () if not (name == auto.AUTO and self._is_auto(recipe))]
+        return [*named, *(self.jumps or ())]
 
 
 def quiet_fit(model: jaxkf.Model, params: dict, ys: object, **options: object) -> Fit:

@@ -10,10 +10,12 @@ from jaxkf.fitting.checks.concern import Concern
 from jaxkf.fitting.checks.verdict import Verdict
 from jaxkf.fitting.data import number_of
 from jaxkf.fitting.parameters import with_estimates
+from jaxkf.fitting.rivals.results import Ranked, Trial
 from jaxkf.fitting.terms.curve import Spline
 from jaxkf.fitting.terms.random_effect import typical_name
 from jaxkf.fitting.terms.term import Jump
 from jaxkf.fitting.uncertainty.estimates import Estimates
+from jaxkf.fitting.uncertainty.marginal import Marginal
 from jaxkf.fitting.uncertainty.population import Population, Spread
 from jaxkf.model.calendar import Calendar, labelled
 from jaxkf.types import UserParams
@@ -44,6 +46,9 @@ class Findings:
     _labels: tuple | None  # of the series
     _spreads: dict[str, Spread]
     concerns: tuple[Concern, ...] = ()  # the worst first
+    _marginal: Marginal | None = None  # which a PEtab fit and the older saved formats lack
+    _trial: Trial = dataclasses.field(default_factory=Trial)
+    _ranking: list[Ranked] = dataclasses.field(default_factory=list)  # the latest from `which_varies`
 
     @property
     def verdict(self) -> str:
@@ -82,12 +87,23 @@ class Findings:
         return bool(np.isfinite(self._estimates.few_rows.freedom).any())
 
     @property
+    def marginal_log_likelihood(self) -> float:
+        """With curves and random effects integrated out. It is NaN if they were saved in a format without it."""
+        if self._marginal is None and (self.varies or self._spreads):
+            return np.nan
+        return self._for_criteria.log_likelihood
+
+    @property
+    def _for_criteria(self) -> Marginal:
+        return self._marginal or Marginal(self.log_likelihood, self.degrees_of_freedom)
+
+    @property
     def aic(self) -> float:
-        return 2 * self.degrees_of_freedom - 2 * self.log_likelihood
+        return 2 * self._for_criteria.parameters - 2 * self._for_criteria.log_likelihood
 
     @property
     def bic(self) -> float:
-        return float(np.log(self.measurements)) * self.degrees_of_freedom - 2 * self.log_likelihood
+        return float(np.log(self.measurements)) * self._for_criteria.parameters - 2 * self._for_criteria.log_likelihood
 
     def params_of(self, series: Hashable) -> UserParams:
         """One series' parameters, by its label, or by its position unless the labels are numbers.

@@ -15,13 +15,10 @@ from jaxkf.filters.gaussian import GaussianFilter
 from jaxkf.filters.method import Fault, Method
 from jaxkf.fitting import detail, faults
 from jaxkf.fitting.checks import convergence
-from jaxkf.fitting.checks.case import Case
 from jaxkf.fitting.checks.concern import Concern
-from jaxkf.fitting.checks.in_use import InUse
-from jaxkf.fitting.checks.judge import judged
+from jaxkf.fitting.conclusion import conclude
 from jaxkf.fitting.data import Series, as_series, join
 from jaxkf.fitting.effort import Effort
-from jaxkf.fitting.findings import Findings
 from jaxkf.fitting.jumps.search import jumping, with_jumps
 from jaxkf.fitting.objectives import likelihood_of, objective_of
 from jaxkf.fitting.objectives.objective import failure
@@ -31,14 +28,11 @@ from jaxkf.fitting.optimize.smoothness import Solution
 from jaxkf.fitting.optimize.starts import Starts
 from jaxkf.fitting.optimize.with_optax import WithOptax
 from jaxkf.fitting.passes.setup import ROUGH
-from jaxkf.fitting.problem import FitProblem
+from jaxkf.fitting.problem import FitProblem, for_fitting
 from jaxkf.fitting.progress import progress_line
 from jaxkf.fitting.result import Fit
 from jaxkf.fitting.terms.term import one_per_array
 from jaxkf.fitting.threads import blas_threads
-from jaxkf.fitting.uncertainty.assess import assess
-from jaxkf.fitting.uncertainty.estimates import Estimates
-from jaxkf.inference.problem import notes_on
 from jaxkf.inference.rows import as_key, check_model, key_for, precision_of
 from jaxkf.model.pieces import Model
 from jaxkf.model.validation import as_count, as_floats
@@ -65,6 +59,7 @@ def fit(
     starts: int = 1,
     max_iterations: int | None = None,
     mesh: Mesh | None = None,
+    rivals: bool = True,
     progress: bool = True,
 ) -> Fit:
     """Estimate the unknowns in `params` by maximising log p(ys) + log prior - bending penalty.
@@ -82,6 +77,8 @@ def fit(
             a few more are tried if the result predicts poorly.
         max_iterations: for each stage; by default 200, or 2,000 with `optimizer`.
         mesh: devices to share the series among; see `batch`.
+        rivals: before a curve is said to vary, compare it with process noise, with correlated sensor errors and with
+            a curve in each other estimated parameter. The verdict names any that does as well.
         progress: show a progress line if standard error is a terminal.
 
     >>> import jaxkf, tempfile
@@ -110,8 +107,7 @@ def fit(
     dtype = precision_of(as_floats(series[0].ys, "ys"))
     rng = np.random.default_rng(0 if key is None else np.asarray(jax.random.key_data(as_key(key))))
 
-    # A search meets NaN and steps back from it, and uncompiled it would take days.
-    with jax.enable_x64(True), jax.debug_nans(False), jax.disable_jit(False), progress_line(progress) as report:
+    with for_fitting(), progress_line(progress) as report:
         problem = FitProblem(
             model,
             one_per_array(params),
@@ -126,13 +122,26 @@ def fit(
         if _loses_digits(problem.coarse) and (better := method.more_precise()):
             problem = problem.changed(method=better)
         first = Search(problem, minimizer, max_iterations, State(problem.prior.start, problem.prior), report)
-        tried = Starts(first, rng)
-        with blas_threads(problem):
-            best, interruption = _search(tried, starts)
-            result = _conclude(best, tried, interruption, dtype)
+        result = _solve(Starts(first, rng), starts, bool(rivals), dtype)
     if not result.converged:
         warnings.warn(result.message, RuntimeWarning, stacklevel=2)
     return result
+
+
+def fit_again(search: Search, params: UserParams, rivals: bool, progress: bool) -> Fit:
+    """Fit the same unknowns, of which some have become curves, from where a search ended."""
+    with for_fitting(), progress_line(progress) as report:
+        problem = search.problem.changed(params=one_per_array(params))
+        _check(problem.coarse)
+        first = dataclasses.replace(search.on(problem), report=report)
+        return _solve(Starts(first, np.random.default_rng(0)), 1, rivals, np.dtype(float))
+
+
+def _solve(tried: Starts, count: int, rivals: bool, dtype: np.dtype) -> Fit:
+    """Search from so many starts, and conclude."""
+    with blas_threads(tried.first.problem):
+        best, interruption = _search(tried, count)
+        return conclude(best, tried, interruption, rivals, dtype)
 
 
 def _check(problem: FitProblem) -> None:
@@ -183,56 +192,3 @@ def _finer(search: Search) -> detail.Finer | None:
     objective = objective_of(problem)
     solution = Solution(objective, objective.expand(objective(state.vector)), state.prior, problem.set_by_objective)
     return detail.to_refine(solution, state, likelihood_of(problem).predicts_poorly(state.vector))
-
-
-def _conclude(search: Search, tried: Starts, interruption: Concern | None, dtype: np.dtype) -> Fit:
-    problem, state = search.problem, search.state
-    found = assess(problem, state.ended(Status.RUNNING) if interruption else state)
-    starts = len(tried.searches)
-    failures = [interruption] if interruption else list(convergence.not_converged(problem, state, found, starts))
-    solution = None if failures else found.solution
-    limits = detail.limited(solution, state) if solution else {}
-    dtype = dtype if _holds(dtype, found.estimates) else np.dtype(float)
-    findings = Findings(
-        params=problem.params_with(problem.parameters.values(state.vector, dtype)),
-        converged=not failures,
-        message="",
-        log_likelihood=-likelihood_of(problem)(state.vector).value,
-        degrees_of_freedom=found.freedom,
-        measurements=int(problem.data.seen.sum()),
-        varies=found.varies,
-        checks=found.checks,
-        robust=found.robust,
-        horizon=problem.horizon,
-        iterations=state.iterations,
-        starts=starts,
-        starts_agreeing=tried.agreeing,
-        _estimates=found.estimates,
-        _times=np.unique(problem.data.times),
-        _calendar=problem.data.calendar,
-        _labels=problem.data.labels,
-        _spreads=found.spreads or {},
-        _precision=dtype.name,
-        _limited=tuple(limits),
-    )
-    case = Case(
-        findings,
-        InUse.of_problem(problem),
-        data=problem.data,
-        solution=solution,
-        unread=tuple(name for name in found.unread if name not in problem.roles.switches),
-        limits=tuple(limits.items()),
-        notes=notes_on(problem.model, problem.method),
-    )
-    kept = Search(problem.changed(), search.minimizer, search.iterations, state)
-    return Fit(**vars(judged(case, failures)), _search=kept)
-
-
-def _holds(dtype: np.dtype, estimates: Estimates) -> bool:
-    """Whether rounding to this precision moves no estimate by a hundredth of its standard error."""
-    parameters = estimates.parameters
-    sds = np.sqrt(np.abs(estimates.moments.covariances[:, 0]))
-    free = lambda term: estimates.vector[term.positions]
-    values = parameters.spread(lambda term: term.bounds.constrain(free(term)))
-    errors = parameters.spread(lambda term: term.bounds.derivative(free(term))) * sds
-    return not (np.abs(values) * np.finfo(dtype).eps > errors / 100).any()

@@ -1,9 +1,10 @@
 """A model, its unknowns and its data, laid out for fitting. Use it with float64 enabled."""
 
+import contextlib
 import copy
 import dataclasses
 from collections import OrderedDict
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Hashable, Iterator, Mapping
 from functools import cached_property
 from typing import TypeVar
 
@@ -41,6 +42,13 @@ _ROUGH_TOLERANCE = 1e-4  # the loosest for an ODE in a rough pass
 _ROUGH_FACTOR = 1000  # by which a rough pass loosens the model's own tolerance
 
 Result = TypeVar("Result")
+
+
+@contextlib.contextmanager
+def for_fitting() -> Iterator[None]:
+    """JAX's settings for a search, which meets NaN and steps back from it, and which uncompiled would take days."""
+    with jax.enable_x64(True), jax.debug_nans(False), jax.disable_jit(False):
+        yield
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -220,10 +228,13 @@ class FitProblem:
         found = self._filtering.gradient(*arguments)
         return np.pad(found, (0, len(vector) - len(found)))
 
-    def linearize(self, vector: np.ndarray, setting: Setting, visits: Visits) -> Linearized:
+    def linearize(
+        self, vector: np.ndarray, setting: Setting, visits: Visits, by_row: dict[str, np.ndarray] | None = None
+    ) -> Linearized:
+        """`by_row` gives each term's values (N, L) in place of the vector's, so that a constant may differ by row."""
         level = self.effort.level  # derivatives can need shorter steps than the filter did
         setup, values, _ = self._arguments(vector, Setting(setting.rough), level._replace(budget=10 * level.budget))
-        return self._linearizing(setup, values, visits)
+        return self._linearizing(setup, by_row or values, visits)
 
     def first_sensor(self, vector: np.ndarray, state: np.ndarray) -> np.ndarray:
         """(m, n): the observation's Jacobian at the first row."""

@@ -18,6 +18,9 @@ from jaxkf.fitting.objectives import likelihood_of
 from jaxkf.fitting.optimize.schedule import Search, default_minimizer
 from jaxkf.fitting.optimize.with_optax import WithOptax
 from jaxkf.fitting.parameters import with_estimates
+from jaxkf.fitting.rivals import ranking
+from jaxkf.fitting.rivals.results import Ranked
+from jaxkf.fitting.terms.curve import Varying
 from jaxkf.fitting.terms.random_effect import typical_name
 from jaxkf.fitting.terms.term import Term
 from jaxkf.fitting.uncertainty import derived, propagation
@@ -50,9 +53,11 @@ class Fit(Findings):
             a `problem` and `advice`. `report` runs a few more checks.
         converged, message: whether an optimum was reached and, if not, why. The message also holds the concerns
             that no other field shows.
-        log_likelihood, degrees_of_freedom, measurements: what `aic` and `bic` are made of.
+        log_likelihood, degrees_of_freedom, measurements: at the estimates, and their effective number.
+        marginal_log_likelihood: with curves and random effects integrated out. `aic` and `bic` rest on it.
         population: for each `RandomEffect`, its `typical` value and `sd`, with `stderr` and `interval`.
-        varies: for each curve, the p-value of the hypothesis that it is constant.
+        varies: for each curve, the p-value of the hypothesis that it is constant. The verdict says if something else
+            would explain as much.
         jumps: for each curve with `jumps=True`, a list of them, each with its `time`, `earliest` and `latest`.
         checks: tests of the one-step errors; see `check`. None if the filter failed.
         robust: whether the intervals come from a sandwich estimate, as they do for `horizon` and when checks fail.
@@ -155,6 +160,33 @@ class Fit(Findings):
         with jax.enable_x64(True):
             low, high = (term.bounds.constrain(ends(term.positions[0], way * reach))[()] for way in (-1, 1))
         return low, high
+
+    def which_varies(self, names: Sequence[str] | None = None) -> "DataFrame":
+        """Which one parameter varies, if any? Each is tried as the curve, with everything else fitted anew.
+
+        Process noise and correlated sensor errors are on offer to every explanation. The fit's curves that are not
+        among the `names` stay curves. The fit keeps the latest ranking, for `report` and `save`.
+
+        The DataFrame lists the explanations, best first, by a parameter's name or "nothing". `weight` is the
+        probability of each, if beforehand "nothing" had one half. `log_evidence` is its lead over "nothing" in log
+        marginal likelihood, and `noise` what it needed beyond the model's own.
+
+        Args:
+            names: by default, every estimated parameter of the dynamics and of the observation's mean.
+
+        >>> import jaxkf
+        >>> times, doses = np.arange(100.0), np.random.default_rng(0).normal(size=100)
+        >>> ys = np.random.default_rng(1).normal((1 + times / 100) * doses + 3, 0.2)
+        >>> response = jaxkf.Observation(lambda x, p, t, u: p["gain"] * u + p["offset"], cov=0.2**2)
+        >>> model = jaxkf.Model(jaxkf.Map(lambda x, p, t, u: x), response, jaxkf.Gaussian(0.0))
+        >>> fit = jaxkf.fit(model, {"gain": jaxkf.Free(1.0), "offset": jaxkf.Free(1.0)}, ys, inputs=doses)
+        >>> fit.which_varies().index[0]
+        'gain'
+        """
+        import pandas as pd
+
+        self._ranking[:] = ranking.which_varies(self._refittable(), self._estimates, names, Varying(0.0))
+        return pd.DataFrame(self._ranking).set_index("name")
 
     def held_out(self, share: float = holdout.SHARE, ahead: int | None = None) -> holdout.HeldOut:
         """Fit again without the last `share` of the rows, and forecast them `ahead` rows ahead (default `horizon`)."""
@@ -261,6 +293,10 @@ class Fit(Findings):
 def view_of(fit: Fit) -> View:
     """What the rest of jaxkf may read of a fit, beyond its public fields."""
     return View(fit, fit._search)
+
+
+def with_ranking(fit: Fit, ranked: list[Ranked]) -> Fit:
+    return dataclasses.replace(fit, _ranking=ranked)
 
 
 def load_fit(path: str | os.PathLike) -> Fit:

@@ -10,6 +10,7 @@ from jaxkf.diagnostics.consistency import p_value
 from jaxkf.fitting.checks.message import converged_in
 from jaxkf.fitting.checks.verdict import Verdict
 from jaxkf.fitting.findings import Findings
+from jaxkf.fitting.rivals.results import SIGNIFICANT
 from jaxkf.fitting.terms.term import Jump
 from jaxkf.fitting.uncertainty.estimates import Estimates
 from jaxkf.fitting.uncertainty.population import Population
@@ -42,8 +43,7 @@ def lines(fit: Findings, omitted: Collection[str] = ()) -> list[Line]:
             notes = []
             if term.over_time:
                 curve, p = value[index], fit.varies[label]
-                verdict = "varies" if p < 0.05 else "could be constant"
-                notes.append(f"{_course(curve)}; {verdict} ({p_value(p)})")
+                notes.append(f"{_course(curve)}; {_standing(fit, label)} ({p_value(p)})")
             if estimates.unidentified[own[0]]:
                 from_data = estimates.unlimited[own[0]] or own[0] in estimates.profiles
                 notes.append("not identified" if from_data else "not identified; rests on its prior")
@@ -99,12 +99,7 @@ def sentences(fit: Findings, members: bool = True) -> list[str]:
     if fit.starts > 1:
         said.append(f"{fit.starts_agreeing} of {fit.starts} starts reached this optimum.")
     curves = [term for term in fit._estimates.parameters.curves if members or not term.per_series]
-    for label, p in ((entry.label, fit.varies[entry.label]) for term in curves for entry in term.entries()):
-        said.append(
-            f"{label} varies over time ({p_value(p)})."
-            if p < 0.05
-            else f"There is no evidence that {label} varies ({p_value(p)})."
-        )
+    said += [_on_curve(fit, entry.label) for term in curves for entry in term.entries()]
     for name, jumps in fit.jumps.items():
         places = ", ".join("at {} (between {} and {})".format(*_times(jump)) for jump in jumps)
         said.append(f"{name} jumps {places}." if jumps else f"There is no evidence that {name} jumps.")
@@ -114,6 +109,26 @@ def sentences(fit: Findings, members: bool = True) -> list[str]:
     elif fit.robust:
         said.append("To be safe, the intervals rest on the errors' own size and pattern, not on the model's.")
     return said
+
+
+def _standing(fit: Findings, label: str) -> str:
+    if fit.varies[label] >= SIGNIFICANT:
+        return "could be constant"
+    contest = fit._trial.contest_of(label)
+    return "has rivals" if contest and contest.unbeaten else "varies"
+
+
+def _on_curve(fit: Findings, label: str) -> str:
+    p, contest = p_value(fit.varies[label]), fit._trial.contest_of(label)
+    if fit.varies[label] >= SIGNIFICANT:
+        return f"There is no evidence that {label} varies ({p})."
+    if contest is None or not contest.rivals:
+        return f"{label} varies over time ({p})."
+    if contest.unbeaten:
+        return f"A constant {label} does not fit this model ({p}), but a curve in it is not the only explanation."
+    *others, last = map(str, contest.rivals)
+    beaten = f"{', '.join(others)} or {last}" if others else last
+    return f"{label} varies over time ({p}). That explains the data better than {beaten}."
 
 
 def _on_errors(fit: Findings) -> list[str]:
@@ -135,7 +150,7 @@ def cells(table: Iterable[Line]) -> list[list[str]]:
     rows = [["parameter", "estimate", "std. error", "95% low", "95% high", ""]]
     for name, estimate, stderr, low, high, note in table:
         value, *ends = (rounded(each, stderr) for each in (estimate, low, high))
-        rows.append([name, value, rounded(stderr, stderr), *ends, note])
+        rows.append([str(name), value, rounded(stderr, stderr), *ends, note])
     return rows
 
 
@@ -154,8 +169,10 @@ def rounded(value: float, error: float, least: int = 2) -> str:
 
 
 def totals(fit: Findings) -> str:
+    is_integrated = (fit.varies or fit._spreads) and np.isfinite(fit.marginal_log_likelihood)
+    marginal = f" (marginal {fit.marginal_log_likelihood:.2f})" if is_integrated else ""
     return (
-        f"Log-likelihood {fit.log_likelihood:.2f}, AIC {fit.aic:.1f}, BIC {fit.bic:.1f}, "
+        f"Log-likelihood {fit.log_likelihood:.2f}{marginal}, AIC {fit.aic:.1f}, BIC {fit.bic:.1f}, "
         f"{fit.degrees_of_freedom:.1f} effective parameters, {fit.measurements} measurements"
     )
 

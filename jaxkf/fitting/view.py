@@ -13,6 +13,7 @@ from jaxkf.fitting.checks.verdict import Verdict
 from jaxkf.fitting.findings import Findings
 from jaxkf.fitting.optimize.schedule import Search
 from jaxkf.fitting.problem import FitProblem
+from jaxkf.fitting.rivals.results import Contest, Ranked
 from jaxkf.fitting.uncertainty import propagation
 from jaxkf.fitting.uncertainty.estimates import Estimates
 from jaxkf.inference.results import Estimate
@@ -38,6 +39,15 @@ class View:
     @property
     def calendar(self) -> Calendar | None:
         return self.fit._calendar
+
+    @property
+    def contests(self) -> tuple[Contest, ...]:
+        return self.fit._trial.contests
+
+    @property
+    def ranking(self) -> list[Ranked]:
+        """The latest from `which_varies`; empty if there was none."""
+        return self.fit._ranking
 
     @property
     def problem(self) -> FitProblem:

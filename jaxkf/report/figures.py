@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxkf.diagnostics.consistency import Checks, autocorrelations
 from jaxkf.fitting.checks import identification
+from jaxkf.fitting.rivals.results import CLEAR_LEAD, Contest
 from jaxkf.fitting.view import View, plot_times
 from jaxkf.report.axes import DATA, ESTIMATE, FREE, PALE, TRUTH, Band, OverTime, Panel, panel, short, suits_log
 from jaxkf.report.outcome import Outcome
@@ -19,6 +20,8 @@ if TYPE_CHECKING:
 
 MOST_PANELS = 12
 _SAME = 0.002  # of a line's range; a smaller difference cannot be seen
+_MOST_BARS = 10
+_FAR_AHEAD = 10.0  # a lead beyond which the rival was not fitted to the end
 _DASHED = " The dashed line is the truth."
 
 
@@ -39,6 +42,7 @@ def plots(outcome: Outcome) -> Iterator[Plot]:
     yield _data(outcome)
     if view:
         yield from curves(view, source, list(view.fit.varies), outcome.truth.params if outcome.truth else {})
+        yield from explanations(view)
     yield from _states(outcome)
     yield from _free_run(outcome)
     yield from residuals(outcome.checks, data.times, source)
@@ -83,6 +87,47 @@ def curves(fitted: View, source: Source, names: list[str], truth: dict) -> Itera
         return view.finish(band.centre.min() > 0 and suits_log(band.centre))
 
     yield plot("Parameters over time", f"Estimates with pointwise 95% bands.{_DASHED if truth else ''}", names, draw)
+
+
+def explanations(view: View) -> Iterator[Plot]:
+    """The ranking of `which_varies`, and how each curve fared against its rivals."""
+    if ranking := view.ranking[:_MOST_BARS]:
+        names = [f"{each.name} (with {each.noise})" if each.noise else each.name for each in ranking]
+        weights = np.array([each.weight for each in ranking])
+
+        def draw_ranking(ax: "Axes") -> None:
+            _bars(ax, names, weights, [f"{weight:.2f}" for weight in weights], [ESTIMATE] * len(names))
+            ax.set(xlim=(0, 1.12), xticks=[0, 0.5, 1], xlabel="probability")
+
+        caption = "Each parameter was tried as the one curve, with everything else fitted anew."
+        yield Plot("Which parameter varies?", caption, [panel("", draw_ranking, _height(names), fitted=True)])
+
+    def draw_contest(contest: Contest, ax: "Axes") -> None:
+        leads = np.array([rival.lead for rival in contest.rivals])
+        colours = [FREE if rival in contest.unbeaten else ESTIMATE for rival in contest.rivals]
+        texts = [f"{lead:.1f}" if abs(lead) < _FAR_AHEAD else f"beyond {_FAR_AHEAD:.0f}" for lead in leads]
+        _bars(ax, list(map(str, contest.rivals)), np.clip(leads, -_FAR_AHEAD, _FAR_AHEAD), texts, colours)
+        ax.axvspan(-CLEAR_LEAD, CLEAR_LEAD, color=DATA, alpha=PALE, linewidth=0)
+        ax.set(xlim=(-1.7 * _FAR_AHEAD, 1.7 * _FAR_AHEAD), xticks=[-_FAR_AHEAD, 0, _FAR_AHEAD])
+        ax.set_xlabel("the curve's lead, in log marginal likelihood")
+
+    if contests := [contest for contest in view.contests if contest.rivals][:MOST_PANELS]:
+        caption = "A curve has beaten the rivals whose bars pass the grey band to the right. Those to the left beat it."
+        panels = [
+            panel(each.curve, partial(draw_contest, each), _height(each.rivals), fitted=True) for each in contests
+        ]
+        yield Plot("Each curve against its rivals", caption, panels)
+
+
+def _bars(ax: "Axes", names: list[str], values: np.ndarray, texts: list[str], colours: list[str]) -> None:
+    bars = ax.barh(range(len(names)), values, 0.6, color=colours)
+    ax.bar_label(bars, texts, padding=3, fontsize=8)
+    ax.set_yticks(range(len(names)), [short(name, 32) for name in names])
+    ax.invert_yaxis()
+
+
+def _height(bars: Sequence) -> float:
+    return 0.7 + 0.26 * len(bars)
 
 
 def _states(outcome: Outcome) -> Iterator[Plot]:

@@ -13,7 +13,6 @@ from numpy.typing import ArrayLike
 from jaxkf.diagnostics.consistency import Checks
 from jaxkf.fitting import storage, summary
 from jaxkf.fitting.checks.verdict import Verdict
-from jaxkf.fitting.findings import Findings
 from jaxkf.fitting.view import View
 from jaxkf.report.page import Run
 from jaxkf.report.source import Source
@@ -98,12 +97,15 @@ def checks_summary(checks: Checks) -> dict:
     return {name: getattr(checks, name) for name in ("mean_nis", "nis_bounds", "consistent", "whiteness", "white")}
 
 
-def fit_summary(fit: Findings) -> dict:
+def fit_summary(view: View) -> dict:
+    fit = view.fit
     names = (
         "converged log_likelihood message aic bic degrees_of_freedom horizon iterations unidentified at_bound varies "
-        "starts starts_agreeing"
+        "starts starts_agreeing marginal_log_likelihood"
     )
     content = {name: getattr(fit, name) for name in names.split()}
+    content["rivals"] = {each.curve: {str(rival): rival.lead for rival in each.rivals} for each in view.contests}
+    content["ranking"] = [each._asdict() for each in view.ranking]
     jumps = {name: [jump._asdict() for jump in found] for name, found in fit.jumps.items()}
     checks = checks_summary(fit.checks) if fit.checks else None
     return content | {"checks": checks, "jumps": jumps, "parameters": summary.by_name(summary.lines(fit))}

@@ -13,6 +13,7 @@ from jaxkf.fitting.checks import identification, runaway
 from jaxkf.fitting.checks.concern import Concern, Severity
 from jaxkf.fitting.checks.verdict import Verdict
 from jaxkf.fitting.passes.setup import PLAIN
+from jaxkf.fitting.rivals.results import Ranked
 from jaxkf.fitting.signal import signal_of
 from jaxkf.fitting.view import View
 from jaxkf.report.axes import Band
@@ -59,6 +60,7 @@ class Member:
     curves: dict[str, Band] = dataclasses.field(default_factory=dict)  # at its times
     signal: Trace | None = None  # the filtered signal, at finer times
     log_likelihood: float = np.nan
+    ranking: Sequence[Ranked] = ()  # of the parameters that may vary, if it was fitted alone with --vary auto
 
 
 def members_of(view: View, labels: Sequence[str]) -> list[Member]:
@@ -89,7 +91,7 @@ def members_of(view: View, labels: Sequence[str]) -> list[Member]:
                     lines.append(summary.Line._make([name, *numbers, ""]))
         log_likelihood = fit.log_likelihood if is_alone else np.nan
         own = Member(label, data.times[rows], data.ys[rows], Status.OK, "", lines, curves, signal, log_likelihood)
-        members.append(_flagged(own, found))
+        members.append(_flagged(dataclasses.replace(own, ranking=view.ranking if is_alone else ()), found))
     return members
 
 

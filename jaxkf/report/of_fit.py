@@ -36,6 +36,7 @@ def _without_data(view: View, run: Run) -> Page:
     """The page for a loaded fit, or for one whose filter failed."""
     fit = view.fit
     source = Source((), time_unit="days" if view.calendar else None, calendar=view.calendar)
-    plots = itertools.chain(figures.curves(view, source, list(fit.varies), {}), figures.correlations(view))
+    curves = figures.curves(view, source, list(fit.varies), {})
+    plots = itertools.chain(curves, figures.explanations(view), figures.correlations(view))
     lacking = ["This fit holds no data, so they are not shown."] if view.search is None else []
     return Page(run, Verdict(fit.concerns), lacking, summary.sentences(fit), [estimates_sheet(fit)], plots)

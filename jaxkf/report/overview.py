@@ -1,7 +1,7 @@
 """The report on many series: one table of their results, and one page."""
 
 import dataclasses
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -63,6 +63,11 @@ class Overview:
         counts = Counter(member.status for member in self.members)
         tally = ", ".join(f"{counts[status]} {status}" for status in Status if counts[status])
         said = [f"The series were fitted {'together' if self.fit else 'one by one'}: {tally}."]
+        by_curve = defaultdict(list)
+        for member in self.members:
+            if member.ranking:
+                by_curve[member.ranking[0].name].append(member.label)
+        said += [f"The best explanation is that {name} varies in {listed(own)}." for name, own in by_curve.items()]
         return [*said, *(summary.sentences(self.fit, members=False) if self.fit else ()), *self.notes]
 
     @property
@@ -154,6 +159,7 @@ def _plots(overview: Overview) -> Iterator[figures.Plot]:
         shared = [term for term in view.estimates.parameters.curves if not term.per_series]
         labels = [entry.label for term in shared for entry in term.entries()]
         yield from figures.curves(view, overview.source, labels, {})
+        yield from figures.explanations(view)
         yield from figures.residuals(view.fit.checks, view.problem.data.times, overview.source)
         yield from figures.correlations(view)
 
@@ -196,12 +202,13 @@ def write_overview(overview: Overview, run: Run, folder: Path) -> None:
     content = {"converged": overview.converged, "channels": overview.source.names, "sentences": overview.sentences}
     if view:
         save_fit(view, overview.verdict, folder)
-        content = fit_summary(view.fit) | content
+        content = fit_summary(view) | content
     series = {
         member.label: {
             "status": str(member.status),
             "message": member.message,
             "parameters": summary.by_name(member.lines),
+            "ranking": [each._asdict() for each in member.ranking],
         }
         for member in members
     }
@@ -219,6 +226,10 @@ def _write_results(overview: Overview, path: Path) -> None:
             columns[_unused(name + end, columns)] = [getattr(line, field) for line in lines]
     if not overview.fit:
         columns[_unused("log_likelihood", columns)] = [member.log_likelihood for member in members]
+    if any(member.ranking for member in members):
+        best = [member.ranking[0] if member.ranking else None for member in members]
+        columns[_unused("varies", columns)] = [each.name if each else "" for each in best]
+        columns[_unused("varies_weight", columns)] = [each.weight if each else np.nan for each in best]
     columns[_unused("message", columns)] = [member.message for member in members]
     write_csv(path, list(columns), list(columns.values()))
 

@@ -72,7 +72,7 @@ def write_estimation(estimation: Estimation, run: Run, folder: Path) -> None:
     page = Page(run, estimation.verdict, estimation.reading, sentences, [estimates_sheet(fit)], _plots(estimation))
     (folder / "report.html").write_text(page.html(), encoding="utf-8")
     content = {"channels": rows["observable"].unique().tolist(), "sentences": sentences, "reached": estimation.reached}
-    write_summary(folder, run, estimation.verdict, fit_summary(fit) | content)
+    write_summary(folder, run, estimation.verdict, fit_summary(estimation.view) | content)
 
 
 def _plots(estimation: Estimation) -> Iterator[figures.Plot]:

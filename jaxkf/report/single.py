@@ -36,5 +36,5 @@ def write_outcome(outcome: Outcome, run: Run, folder: Path) -> None:
     }
     if view:
         save_fit(view, outcome.verdict, folder)
-        content |= fit_summary(view.fit) | {"measures": summary.by_name(outcome.measures)}
+        content |= fit_summary(view) | {"measures": summary.by_name(outcome.measures)}
     write_summary(folder, run, outcome.verdict, content | {"read": source.summary(outcome.measured)})

@@ -2,7 +2,9 @@ import os
 import re
 from pathlib import Path
 
+import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 
 import jaxkf
@@ -40,6 +42,25 @@ def test_a_users_model_is_simulated_fitted_and_reported_safely():
     params, free = jaxkf.load_fit("out/fit.npz").params, jaxkf.read_table("out/free_run.csv").values[:, 0]
     np.testing.assert_allclose(free[1:], params["a"] * free[:-1] + params["b"](np.arange(399)))
     assert jaxkf.read_table("out/parameters.csv").names == ("a", "a_low", "a_high", "b", "b_low", "b_high")
+
+
+@pytest.mark.extended
+def test_vary_auto_fits_the_parameter_that_varies_if_any():
+    model = load_model("ar.py:model")[0]
+    times = np.arange(200.0)
+    truths = [{"a": 0.5, "b": b} for b in (0.0, lambda t: jnp.sin(t / 25))]
+    table = np.column_stack([times, *(jaxkf.simulate(model, each, 0, times=times).observations for each in truths)])
+    np.savetxt("data.csv", table, delimiter=",", header="t,still,moving", comments="")
+    auto = "fit", "ar.py:model", "data.csv", "--vary", "auto", "--out", "out"
+    result = run(*auto, "--observe", "moving", "--timescale", 10, "--no-rivals")
+    fit = jaxkf.load_fit("out/fit.npz")
+    assert result.exit_code == 0 and summary("out")["ranking"][0]["name"] == "b", result.output
+    assert list(fit.varies) == ["b"] and len(fit.params["b"].coefficients) <= 23
+    assert "Which parameter varies?" in Path("out/report.html").read_text() and "Leave out --no-rivals" in result.output
+
+    assert "nothing varies in 'still'" in run(*auto, "--each", "--cores", 1).output
+    assert list(pd.read_csv("out/results.csv")["varies"]) == ["nothing", "b"]
+    assert "bogus" in run(*auto, "--observe", "moving", "--timescale", "bogus=3").stderr
 
 
 def test_advice_names_flags_and_the_saved_fit_has_the_reports_concerns():

@@ -15,8 +15,7 @@ from jaxkf.fitting.checks.concern import for_command_line
 from jaxkf.fitting.checks.in_use import InUse
 from jaxkf.fitting.optimize.minimizer import Status
 from jaxkf.fitting.storage import format2
-from jaxkf.fitting.terms.term import Band
-from jaxkf.noise.family import Noise
+from jaxkf.fitting.uncertainty import assess
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 ROWS = np.arange(200.0)
@@ -85,12 +84,6 @@ def test_no_prior_is_advised_for_a_parameter_that_has_one(fit_of):
     assert "prior" not in advice(a=Free(1.0, prior_sd=1.0), b=Free(1.0, prior_sd=1.0))
 
 
-class Lingering(Noise):
-    noise: Noise
-    is_gaussian = True
-    is_correlated = True
-
-
 def in_use(process=0.0, **sensor):
     same = lambda x, p, t, u: x
     model = jaxkf.Model(jaxkf.Map(same, process), jaxkf.Observation(same, **sensor), jaxkf.Gaussian(0.0))
@@ -103,7 +96,7 @@ def in_use(process=0.0, **sensor):
         ("Varying", dataclasses.replace(in_use(cov=1.0), curves=("b",))),
         ("add process noise", in_use(0.1, cov=1.0)),
         ("add process noise", in_use(lambda x, p, t, u: p["q"], cov=1.0)),
-        ("noise.Correlated", in_use(noise=Lingering(noise.Normal(1.0)))),
+        ("noise.Correlated", in_use(noise=noise.Correlated(noise.Normal(1.0), 1.0, 3.0))),
         ("StudentT", in_use(noise=[noise.Censored(noise.StudentT(1.0, 4.0), below=0.0)])),
         ("Estimate the noise", dataclasses.replace(in_use(cov=1.0), fitted_noise=True)),
         ("horizon", dataclasses.replace(in_use(cov=1.0), horizon=True)),
@@ -133,7 +126,8 @@ def test_a_constant_that_can_take_a_curves_place_is_a_caution(fit_of):
 
 
 @pytest.mark.parametrize("unit", [1e-6, 1e6])
-def test_a_curve_that_runs_away_where_the_data_are_silent_is_named(fit_of, unit):
+def test_a_curve_that_runs_away_where_the_data_are_silent_is_named(fit_of, unit, monkeypatch):
+    monkeypatch.setattr(assess, "confined", lambda moments, *_: moments)  # or it would not run away
     fading = np.where(ROWS < 40, 1.0, 1e-9)
     fit = fit_of(NOISE + fading * np.exp(ROWS / 20), inputs=fading / unit, a=Varying(unit, 0), b=Free(0.0))
     found = named(fit, "runaway-curve")
@@ -149,13 +143,13 @@ def test_a_curve_that_the_data_follow_has_not_run_away(fit_of, truth):
 
 def test_a_well_measured_peak_is_held_though_the_curve_is_known_far_better_after_it():
     rate = np.exp(-(((ROWS - 40) / 25) ** 2))
-    away, held = runaway._away(Band(rate, 0.001 + 0.3 * np.exp(-ROWS / 20)), -np.inf, np.inf)
+    away, held = runaway._away(rate, 0.001 + 0.3 * np.exp(-ROWS / 20), -np.inf, np.inf, False)
     assert held[40] and not away.any()
 
 
 def test_a_curve_without_bounds_has_run_away_only_if_its_band_opens_too():
     plunge = np.maximum(ROWS - 150, 0) * 40
-    away = lambda sd: runaway._away(Band(200 + 20 * np.sin(ROWS / 9) - plunge, sd), -np.inf, np.inf)[0]
+    away = lambda sd: runaway._away(200 + 20 * np.sin(ROWS / 9) - plunge, sd, -np.inf, np.inf, False)[0]
     assert away(3 + plunge / 3)[-1] and not away(3 + plunge / 3)[:150].any()
     assert not away(3 + plunge / 100).any()
 

@@ -145,7 +145,16 @@ def readings_of_format_2(fit):
     return as_json(found)
 
 
-READINGS = {"1": readings, "2": readings_of_format_2}
+def readings_of_format_3(fit):
+    """`readings_of_format_2`, the verdict and the marginal likelihood."""
+    concerns = {
+        f"{number}": [each.code, each.severity, each.problem, each.advice] for number, each in enumerate(fit.concerns)
+    }
+    added = {"verdict": fit.verdict, "concerns": concerns, "marginal": fit.marginal_log_likelihood}
+    return readings_of_format_2(fit) | as_json(added)
+
+
+READINGS = {"1": readings, "2": readings_of_format_2, "3": readings_of_format_3}
 
 
 def sample_fits():

@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxkf.fitting.checks.case import Case
 from jaxkf.fitting.checks.concern import Advice, Concern, Severity, concern
+from jaxkf.fitting.rivals.results import SIGNIFICANT
 
 _IN_STEP = 0.6  # share of a curve's swings that the states explain
 _FEWEST_CROSSINGS = 6
@@ -25,12 +26,30 @@ def limited_detail(case: Case) -> Iterator[Concern]:
         yield concern("limited-detail", Severity.CAUTION, problem, advice)
 
 
+def held_within_reach(case: Case) -> Iterator[Concern]:
+    """Where the data are silent, the band rests on an assumption, which the user should know of."""
+    estimates, times = case.fit._estimates, case.fit._times
+    for term in estimates.parameters.curves:
+        band = term.band(estimates.moments, times)
+        unconfined = term.band(estimates.moments._replace(reach=None), times)
+        is_held = (unconfined.sd > band.sd).reshape(len(times), -1).any(1)
+        if is_held.any() and not term.per_series:
+            problem = (
+                f"The data say little of {term.name} at {is_held.sum()} of the {len(times)} times. There, it and its "
+                "band are held within reach of the rest of it."
+            )
+            yield Concern(
+                "held-within-reach", Severity.REMARK, problem, "If it could go far beyond, do not read it there."
+            )
+
+
 def in_step(case: Case) -> Iterator[Concern]:
     """A curve that swings with an oscillating state may be making the oscillation that the model should explain."""
     if case.solution is None:
         return
     problem = case.solution.objective.problem
     data, means = problem.data, case.solution.local.point.run.moments["mean"]
+    means = means[:, : problem.roles.states - problem.roles.hidden]
     series = int(np.argmax(data.lengths))
     times, states = (data.split(each)[series] for each in (data.times, means))
     trend = np.linalg.qr(np.vander((times - times[0]) / (np.ptp(times) or 1), 3)).Q  # a basis of parabolas
@@ -44,7 +63,7 @@ def in_step(case: Case) -> Iterator[Concern]:
         for label, where, _ in term.entries():
             own = swings(values[where])
             of_this_series = not term.per_series or where[1] == series  # `where` is (..., series, *entry)
-            if of_this_series and case.fit.varies[label] < 0.05 and crossings(own) >= _FEWEST_CROSSINGS:
+            if of_this_series and case.fit.varies[label] < SIGNIFICANT and crossings(own) >= _FEWEST_CROSSINGS:
                 explained = basis @ np.linalg.lstsq(basis, own, rcond=1e-3)[0]
                 if explained @ explained > _IN_STEP * (own @ own):
                     yield _in_step(label, problem.unknowns[term.name].limit())

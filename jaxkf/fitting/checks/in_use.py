@@ -14,6 +14,7 @@ from jaxkf.fitting.problem import FitProblem
 from jaxkf.model.pieces import Model
 from jaxkf.noise import LogNormal, StudentT
 from jaxkf.noise.channels import PerChannel
+from jaxkf.noise.correlated import is_correlated
 from jaxkf.noise.family import Noise
 
 
@@ -41,7 +42,7 @@ class InUse:
         return InUse(
             fitted_noise=False,
             process_noise=not _is_zero(model.dynamics.cov),
-            correlated_noise=not is_normal or any(getattr(each, "is_correlated", False) for each in families),
+            correlated_noise=not is_normal or is_correlated(model.observation.noise),
             relative_noise=any(map(_is_relative, families)),
             student_t=any(isinstance(each, StudentT) for each in families),
             horizon=not (is_normal and isinstance(method, GaussianFilter)),

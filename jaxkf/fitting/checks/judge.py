@@ -3,7 +3,16 @@
 import dataclasses
 from collections.abc import Callable, Iterable
 
-from jaxkf.fitting.checks import convergence, curves, errors, identification, linearization, runaway, uneven_noise
+from jaxkf.fitting.checks import (
+    convergence,
+    curves,
+    errors,
+    identification,
+    linearization,
+    rivals,
+    runaway,
+    uneven_noise,
+)
 from jaxkf.fitting.checks.case import Case
 from jaxkf.fitting.checks.concern import Concern
 from jaxkf.fitting.checks.message import message_of
@@ -16,12 +25,16 @@ Check = Callable[[Case], Iterable[Concern]]
 _ALWAYS: list[Check] = [
     identification.unread,
     errors.ignored_density,
+    rivals.unbeaten,
+    rivals.twins,
+    rivals.untried,
     runaway.runaway_curves,
     convergence.other_optima,
 ]
 _AT_AN_OPTIMUM: list[Check] = [
     curves.limited_detail,
     curves.in_step,
+    curves.held_within_reach,
     linearization.bias,
     uneven_noise.uneven_noise,
     identification.undetermined,

@@ -6,7 +6,8 @@ from jaxkf.fitting.checks.concern import Concern
 
 _IN_MESSAGE = frozenset(
     "not-converged interrupted unread ignored-density runaway-curve limited-detail curve-in-step linearization-bias "
-    "uneven-noise other-optima".split()
+    "uneven-noise other-optima rival-process-noise rival-correlated-errors rival-parameter indistinguishable-curves "
+    "rivals-not-tried".split()
 )
 
 

@@ -3,7 +3,8 @@
 A curve may span decades and be right, so size alone shows nothing. It has run away where two things hold together: its
 band is much wider than where the data hold it best, and it lies far beyond all the values that they do hold. A curve
 with a bound is judged by the logarithm of its distance from that bound, and only as it leaves the bound, since an
-input may well decay to zero. Every threshold is a ratio, so none depends on units.
+input may well decay to zero. The band of a curve that has not beaten its rivals shows nothing, so only the middle half
+of its values count as held. Every threshold is a ratio, so none depends on units.
 """
 
 from collections.abc import Iterator
@@ -13,7 +14,7 @@ import numpy as np
 from jaxkf.fitting.checks.case import Case
 from jaxkf.fitting.checks.concern import Advice, Concern, Severity, concern, number
 from jaxkf.fitting.findings import Findings
-from jaxkf.fitting.terms.term import Band, Term
+from jaxkf.fitting.terms.term import Term
 from jaxkf.model.calendar import labelled
 
 _WIDER = 3.0  # times the standard deviation in the best-known quarter of the times
@@ -54,11 +55,12 @@ def of_curve(fit: Findings, term: Term, times: np.ndarray, whose: str = "") -> I
         return
     times = times[np.unique(np.linspace(0, len(times) - 1, _MOST_TIMES).round().astype(int))]
     # The band as computed, which `Estimates.band` makes endless if the curve's level is undetermined.
-    centre, sd = term.band(fit._estimates.moments, times)
+    centre, sd, *_ = term.band(fit._estimates.moments, times)
     values = term.bounds.constrain(centre)
     lower, upper = term.bounds.limits
+    contested = {contest.curve for contest in fit._trial.contests if contest.unbeaten}
     for label, where, _ in term.entries():
-        away, held = _away(Band(centre[where], sd[where]), lower[where], upper[where])
+        away, held = _away(centre[where], sd[where], lower[where], upper[where], label in contested)
         if not away.any():
             continue
         own = values[where]
@@ -74,9 +76,10 @@ def of_curve(fit: Findings, term: Term, times: np.ndarray, whose: str = "") -> I
         yield concern("runaway-curve", Severity.CAUTION, problem, Advice.any_of(options))
 
 
-def _away(band: Band, lower: np.ndarray, upper: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """At which times a curve has run away, and at which the data hold it. `band` is on the fitting scale."""
-    centre, sd = band
+def _away(
+    centre: np.ndarray, sd: np.ndarray, lower: np.ndarray, upper: np.ndarray, is_contested: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """At which times a curve has run away, and at which the data hold it. The band is on the fitting scale."""
     if np.isfinite(lower) and np.isfinite(upper):  # from the logit to the log distance from the lower bound
         centre = -np.logaddexp(0, -centre)
     elif np.isfinite(upper):
@@ -84,16 +87,24 @@ def _away(band: Band, lower: np.ndarray, upper: np.ndarray) -> tuple[np.ndarray,
     held = sd <= _WIDER * np.quantile(sd, 0.25)
     if not held.any():  # the band is not finite
         return held, held
+    first, third = np.quantile(centre, [0.25, 0.75], method="nearest")
+    is_believed = (first <= centre) & (centre <= third) if is_contested else True
     if np.isfinite(lower) or np.isfinite(upper):
         held |= sd < _SURE
         if (sd < _LOOSE).any():
             held &= sd < _LOOSE
+        held = _among(held, is_believed)
         return centre > centre[held].max() + np.log(_FAR), held
     # A growth rate is known best once growth has ended, yet its peak is measured well enough.
     held |= sd < _SURE * np.abs(centre - np.median(centre[held]))
+    held = _among(held, is_believed)
     low, high = (centre - 2 * sd)[held].min(), (centre + 2 * sd)[held].max()
     beyond = np.maximum(centre - high, low - centre)
     return beyond > _FAR * (high - low), held
+
+
+def _among(held: np.ndarray, is_believed: np.ndarray | bool) -> np.ndarray:
+    return held & is_believed if (held & is_believed).any() else held
 
 
 def _when(fit: Findings, times: np.ndarray, held: np.ndarray, worst: int) -> str:

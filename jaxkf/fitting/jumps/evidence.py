@@ -9,8 +9,8 @@ import math
 import numpy as np
 
 from jaxkf.fitting.optimize.smoothness import Solution
-from jaxkf.fitting.prior import Block
 from jaxkf.fitting.terms.curve import Spline
+from jaxkf.fitting.terms.roughness import Unbending
 
 _ODDS = 1 / 2  # beforehand, of one more jump
 _LEAST_WIDTH = 3.0  # sampling variances in the prior of a size, so that entries with no jump lend it no support
@@ -27,7 +27,9 @@ def evidence(solution: Solution) -> float:
         away = prior.rho[number] - smoothing.mean[:, None]
         total += np.log(prior.weights[number]).sum() / 2 - (away * (smoothing.precision @ away)).sum() / 2
         if isinstance(block.term, Spline) and block.term.may_jump:
-            total += _log_volume(block, block.term) + _cost_of_jumps(solution, block.term)
+            series, _, entries = block.shape
+            total += Unbending(block.term.basis, block.penalty).log_volume * series * entries
+            total += _cost_of_jumps(solution, block.term)
     return float(total)
 
 
@@ -48,18 +50,3 @@ def _cost_of_jumps(solution: Solution, term: Spline) -> float:
     width = size**2 + _LEAST_WIDTH * variance
     of_sizes = -(np.log(width / solution.dispersion) + size**2 / width).sum() / 2
     return float(of_sizes + math.lgamma(count + 1) + count * np.log(_ODDS / gaps))
-
-
-def _log_volume(block: Block, term: Spline) -> float:
-    """The log determinant of the map from coefficients to the penalty's rows and the free level, slope and jumps."""
-    from scipy.sparse import csr_array, vstack
-    from scipy.sparse.linalg import splu
-
-    basis = term.basis
-    free = np.zeros((2 + len(basis.breaks), basis.size))
-    free[0, 0] = 1
-    free[1, 1] = 1 / (basis.centres[1] - basis.centres[0])
-    free[2 + np.arange(len(basis.breaks)), basis.breaks] = -1
-    free[2 + np.arange(len(basis.breaks)), basis.breaks + 1] = 1
-    pivots = splu(vstack([csr_array(free), block.penalty.matrix], format="csc")).U.diagonal()
-    return float(np.log(np.abs(pivots)).sum() * block.shape[0] * block.shape[2])

@@ -100,17 +100,40 @@ class MultiStep:
         """(V m, dense columns): the Jacobian of the scaled forecasts."""
         problem, runs, model = self.problem, self._runs, self._forecasts(vector)
         slots = {name: each[runs.rows] for name, each in problem.tree.rows.slots.items()}
-        width, opens = problem.tree.rows.width, runs.ahead == 1
+        width = problem.tree.rows.width
         forcing = on_columns(model.state_slopes, slots, (*model.state.shape, width))
         if self.is_exact:
             filtered = problem.exact_slopes(vector, self.setting).means
         else:
             filtered = problem.linear_filter(vector, self.setting).slopes(problem.tree).states
         assert filtered is not None
+        return self._carried(
+            vector, filtered, forcing, on_columns(model.sensor_slopes, slots, (*model.error.shape, width))
+        )
+
+    def _carried(self, vector: np.ndarray, filtered: np.ndarray, forcing: np.ndarray, direct: np.ndarray) -> np.ndarray:
+        """(V m, k): the change in the scaled forecasts.
+
+        It comes from changes in the filtered means (N, n, k), in each step (V, n, k) and in each measurement (V, m, k).
+        """
+        runs, model = self._runs, self._forecasts(vector)
+        opens = runs.ahead == 1
         forcing[opens] += model.transition[opens] @ filtered[runs.origins[opens]]
         states = accumulate(np.where(opens[:, None, None], 0, model.transition), forcing)
-        slopes = model.sensor @ states + on_columns(model.sensor_slopes, slots, (*model.error.shape, width))
-        return np.where(self._counted[..., None], slopes * self._scales(vector)[..., None], 0).reshape(-1, width)
+        changes = (model.sensor @ states + direct) * self._scales(vector)[..., None]
+        return np.where(self._counted[..., None], changes, 0).reshape(-1, changes.shape[2])
+
+    def response(self, point: Point, name: str, changes: np.ndarray) -> np.ndarray:
+        """(V m, k): the scaled forecasts' response to changes (N, L, k) in what each row reads of a term."""
+
+        def pushes(model: Linearized, changes: np.ndarray) -> list[np.ndarray]:
+            parts = (model.state_slopes, model.state), (model.sensor_slopes, model.error)
+            return [slopes.get(name, np.zeros((*like.shape, changes.shape[1]))) @ changes for slopes, like in parts]
+
+        linear = self.problem.linear_filter(point.vector, self.setting)
+        predicted, errors = linear.respond(*pushes(linear.model, changes))
+        ahead = pushes(self._forecasts(point.vector), changes[self._runs.rows])
+        return self._carried(point.vector, predicted - linear.gain @ errors, *ahead)
 
     @cached_property
     def _series(self) -> np.ndarray:
@@ -131,8 +154,11 @@ class MultiStep:
 
     def dispersion(self, local: Quadratic, step: np.ndarray, freedom: float, probes: Callable[[], np.ndarray]) -> float:
         """Measured by the sandwich, and averaged over the probes."""
-        changes = local.jacobian.times(probes())
-        actual = np.trace(self._colour(local.point).covariance(self._on_innovations(local.point, changes)).sum(0))
+        return self.dispersion_of(local.point, local.jacobian.times(probes()))
+
+    def dispersion_of(self, point: Point, changes: np.ndarray) -> float:
+        """The dispersion along some changes (V m, k) in the scaled forecasts."""
+        actual = np.trace(self._colour(point).covariance(self._on_innovations(point, changes)).sum(0))
         return float(np.clip(actual / max((changes**2).sum(), 1e-300), 1e-2, 1e4))
 
     def _colour(self, point: Point) -> Colour:

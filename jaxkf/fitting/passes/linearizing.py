@@ -74,7 +74,7 @@ class Linearizing:
     _steps: dict[bytes, Step] = dataclasses.field(default_factory=dict, init=False)
 
     def __call__(self, setup: Setup, values: dict[str, np.ndarray], visits: Visits) -> Linearized:
-        """Make the visits, a block at a time. `values` are as for `Filtering`."""
+        """Make the visits, a block at a time. Each term's `values` are for each series or for each row."""
         count, outputs = len(visits.rows), []
         state = jax.device_put(np.zeros(self.roles.states))
         length = rows_per_call(self.roles.states)
@@ -83,7 +83,8 @@ class Linearizing:
             rows = np.where(first + np.arange(length) < count, visits.rows[chosen], -1)
             if (key := rows.tobytes()) not in self._steps:
                 self._steps[key] = jax.device_put(Step.of(self.data, self.pieces, rows))
-            own = {name: x[rows if name in self.pieces else self.data.series[rows]] for name, x in values.items()}
+            series = self.data.series
+            own = {name: x[rows if len(x) == len(series) else series[rows]] for name, x in values.items()}
             block = own, self._steps[key], row_at(visits, chosen)
             state, output = _linearize(self.noisy, self.roles, setup, state, block)
             outputs.append(output)

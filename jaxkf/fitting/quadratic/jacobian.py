@@ -86,6 +86,20 @@ class Jacobian:
         values = np.concatenate([each.ravel() for each in squares])
         return np.sqrt(np.bincount(positions, values, self.tree.parameters.size))
 
+    def scaled(self, factors: np.ndarray) -> "Jacobian":
+        """With each column multiplied by its factor, from (size,)."""
+        parts, above = [], np.ones((1, 1, 0))
+        for level, (front, part) in enumerate(zip(self.tree.fronts, self.parts, strict=True)):
+            own = np.ones((len(front.positions), 1, front.width))
+            own[:, 0, : len(front.columns)] = factors[front.positions]
+            link = part.link
+            if level > FIRST_SEGMENT:  # the columns above also act through the state
+                link = link * np.ones_like(above)
+                link[:, -self.tree.states :] *= above
+            parts.append(Part(part.numbers, part.matrix * own, link))
+            above = own
+        return Jacobian(self.tree, parts, self.series)
+
     def times(self, directions: np.ndarray) -> np.ndarray:
         """J d, for d (size, k)."""
         result = np.zeros((len(self.series) + 1, directions.shape[1]))  # the filling, row -1, lands in a spare last row

@@ -52,7 +52,7 @@ class Constant(Term):
     def band(self, moments: Moments, times: ArrayLike | None) -> Band:
         shape, own = np.shape(times) + self.shape, self.positions[0]  # type: ignore[arg-type]
         centre, sd = moments.vector[own], np.sqrt(moments.covariances[own, 0])
-        return Band(np.broadcast_to(centre, shape), np.broadcast_to(sd, shape))
+        return Band._make(np.broadcast_to(each, shape) for each in (centre, sd, sd, sd))
 
     def reader(self) -> Reader:
         return _ConstantReader(self.bounds)

@@ -99,14 +99,28 @@ class Spline(Term):
             own = moments.covariances[self.positions[indices[..., later]]]
             for lag in range(later + 1):
                 variance += (2 if lag else 1) * weights[later] * weights[later - lag] * own[..., lag]
+        added = np.zeros_like(variance)
         first, last = self.basis.span
         for end, beyond in ((0, first - times), (-1, times - last)):
             lapse = np.maximum(beyond, 0).reshape(times.shape + (1,) * len(self.shape))
-            variance += self._straying(moments, end, lapse, lapse)
+            added += self._straying(moments, end, lapse, lapse)
         for jump, size in zip(self.jumps, self.jump_sizes(moments.vector), strict=True):
             in_doubt = (jump.earliest < times) & (times < jump.latest)  # so the band spans both sides
-            variance += np.multiply.outer(in_doubt, (size / _REACH) ** 2)
-        return Band(self.basis.combine(moments.vector[self.positions], times), np.sqrt(np.abs(variance)))
+            added += np.multiply.outer(in_doubt, (size / _REACH) ** 2)
+        return self._within_reach(moments, times, np.abs(variance), added)
+
+    @np.errstate(all="ignore")  # a room or a skew that is NaN stands for none
+    def _within_reach(self, moments: Moments, times: np.ndarray, variance: np.ndarray, added: np.ndarray) -> Band:
+        """The band, from the coefficients' variance and what is added beyond the data or at jumps."""
+        at_times = lambda values: self.basis.combine(values[self.positions], times)
+        centre, sd = at_times(moments.vector), np.sqrt(variance + added)
+        if moments.reach is None:
+            return Band(centre, sd, sd, sd)
+        sds = np.sqrt(np.abs(moments.covariances[:, 0]))
+        skews = [np.nan_to_num(at_times(sds * skew) / at_times(sds), nan=1) for skew in moments.reach.skew]
+        rooms = np.array([at_times(room) for room in moments.reach.room])
+        below, above = np.fmin(np.sqrt(variance * np.square(skews) + added), rooms)
+        return Band(centre, np.fmin(sd, rooms.max(0)), below, above)
 
     def jump_sizes(self, vector: np.ndarray) -> np.ndarray:
         """(jumps, *shape), on the fitting scale."""
@@ -142,6 +156,11 @@ class Spline(Term):
         lapses = (basis.centres[self.basis.size :] - knots[-1]).reshape(-1, *(1,) * len(self.shape))
         pairs = np.minimum(lapses[:, None], lapses), np.maximum(lapses[:, None], lapses)
         products = self._straying(moments, -1, *pairs).reshape(len(lapses), len(lapses), -1)
+        if moments.reach is not None:
+            room = moments.reach.room[:, self.grid[0, -1]].max(0)
+            with np.errstate(all="ignore"):
+                kept = np.fmin(room / np.sqrt(np.einsum("iie->ie", products)), 1)
+            products = products * kept * kept[:, None]
         sizes, shapes = np.linalg.eigh(products.T)
         roots = np.einsum("eik,ef->iefk", shapes * np.sqrt(np.maximum(sizes, 0))[:, None], np.eye(len(sizes)))
         unknown = np.pad(roots.reshape(len(lapses), len(sizes), -1), ((self.basis.size, 0), (0, 0), (0, 0)))
@@ -176,7 +195,8 @@ class Spline(Term):
         return self.basis.origin + self.basis.knots[:-ORDER]
 
     def imitate(self, other: Term, vector: np.ndarray) -> np.ndarray:
-        assert isinstance(other, Spline)
+        if not isinstance(other, Spline):  # a constant
+            return vector[other.positions]
         if np.array_equal(self.basis.knots, other.basis.knots):
             return vector[other.positions]
         if not np.ptp(own := vector[other.positions], axis=0).any():  # flat, as at the start

@@ -5,10 +5,17 @@ w(t) f''(t)^2. log w is linear between a few nodes, plus a multiple of the log s
 the curve is equally smooth per unit of time, and with three times it, equally smooth per row.
 """
 
+import dataclasses
+from functools import cached_property
+from typing import TYPE_CHECKING
+
 import numpy as np
 
 from jaxkf.fitting.terms.term import Penalty, Smoothing
 from jaxkf.model.splines import Basis
+
+if TYPE_CHECKING:
+    from scipy.sparse.linalg import SuperLU
 
 _NODES = (6, 16)  # at least and at most
 _KNOTS_PER_NODE = 150
@@ -53,6 +60,49 @@ def roughness(basis: Basis) -> Penalty:
     matrix = csr_array(entries, (len(order), basis.size))
     matrix.sum_duplicates()
     return Penalty(matrix, smoothing)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Unbending:
+    """The inverse of the penalty's matrix, which is square once the level, the first slope and the jumps are fixed."""
+
+    basis: Basis
+    penalty: Penalty
+
+    @cached_property
+    def free(self) -> np.ndarray:
+        """(K, 2 + jumps): the curves that have no penalty. They are 1, a line, and a step at each jump."""
+        steps = np.arange(self.basis.size)[:, None] > self.basis.breaks
+        return np.column_stack([np.ones(self.basis.size), self.basis.centres, steps])
+
+    @cached_property
+    def times(self) -> np.ndarray:
+        """(R,): about when each of the penalty's rows acts."""
+        pattern = abs(self.penalty.matrix.sign())
+        return self.basis.origin + pattern @ self.basis.centres / pattern.sum(1)
+
+    @cached_property
+    def _factors(self) -> "SuperLU":
+        """Below the penalty's rows stand those that read how much of each `free` curve there is."""
+        from scipy.sparse import csr_array, vstack
+        from scipy.sparse.linalg import splu
+
+        basis, jumps = self.basis, np.arange(len(self.basis.breaks))
+        fixed = np.zeros((2 + len(jumps), basis.size))
+        fixed[0, 0] = 1
+        fixed[1, :2] = np.array([-1, 1]) / (self.free[1, 1] - self.free[0, 1])
+        fixed[2 + jumps, basis.breaks] = -1
+        fixed[2 + jumps, basis.breaks + 1] = 1
+        return splu(vstack([self.penalty.matrix, csr_array(fixed)], format="csc"))
+
+    def solve(self, bends: np.ndarray) -> np.ndarray:
+        """Curves (K, k) whose penalty rows have these values (R, k)."""
+        return self._factors.solve(np.pad(bends, ((0, self.free.shape[1]), (0, 0))))
+
+    @property
+    def log_volume(self) -> float:
+        """The log determinant of the map from the coefficients to the penalty's rows and the amounts of `free`."""
+        return float(np.log(np.abs(self._factors.U.diagonal())).sum())
 
 
 def time_unit(basis: Basis) -> float:

@@ -99,12 +99,20 @@ class Entry(NamedTuple):
     positions: np.ndarray  # (K,)
 
 
+class Reach(NamedTuple):
+    """What reshapes the curves' bands; see `uncertainty/reach.py`. Each part is (2, size): downwards, then upwards."""
+
+    room: np.ndarray  # the largest sd that keeps a band within reach of the rest of its curve
+    skew: np.ndarray  # factors on the sd, for a curve that nears a bound
+
+
 class Moments(NamedTuple):
     """The estimate of the whole vector, with as much of its uncertainty as pointwise bands need."""
 
     vector: np.ndarray
     covariances: np.ndarray  # (size, 4): of each position with itself and with its curve's 3 coefficients before
     intensities: np.ndarray  # (size,): at a curve's end coefficients, its slope's variance gained per unit time; or NaN
+    reach: Reach | None = None
 
 
 class Future(NamedTuple):
@@ -119,6 +127,8 @@ class Band(NamedTuple):
 
     centre: np.ndarray
     sd: np.ndarray
+    below: np.ndarray  # the sd that gives the band's lower end
+    above: np.ndarray
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -23,8 +23,10 @@ from jaxkf.fitting.uncertainty.calibration import calibrated
 from jaxkf.fitting.uncertainty.constancy import p_values
 from jaxkf.fitting.uncertainty.estimates import Estimates, FewRows, Profile
 from jaxkf.fitting.uncertainty.few_rows import few_rows
+from jaxkf.fitting.uncertainty.marginal import Marginal, marginal
 from jaxkf.fitting.uncertainty.population import Spread, spreads
 from jaxkf.fitting.uncertainty.profiles import Profiler
+from jaxkf.fitting.uncertainty.reach import confined
 from jaxkf.fitting.uncertainty.smoothing import Allowance, allowance
 from jaxkf.model.splines import ORDER
 
@@ -39,6 +41,7 @@ class Assessment(NamedTuple):
     freedom: float  # the effective number of parameters
     varies: dict[str, float]  # for each scalar curve, the p-value of its being constant
     checks: Checks | None
+    marginal: Marginal
     robust: bool = False
     doubt: str = ""  # why the uncertainty cannot be trusted
     unread: tuple[str, ...] = ()  # unknowns on which no prediction depends
@@ -65,9 +68,9 @@ class _Covariance(NamedTuple):
     vague: np.ndarray  # which positions the data alone leave very uncertain
 
 
-def unassessed(parameters: Parameters, vector: np.ndarray, checks: Checks | None) -> Assessment:
+def unassessed(problem: FitProblem, vector: np.ndarray, checks: Checks | None) -> Assessment:
     """The assessment where the filter or its derivatives fail, which leaves every unknown undetermined."""
-    size = len(vector)
+    parameters, size = problem.parameters, len(vector)
     independent = Conditional(
         positions=np.arange(size)[:, None],
         root=np.ones((size, 1, 1)),
@@ -88,7 +91,8 @@ def unassessed(parameters: Parameters, vector: np.ndarray, checks: Checks | None
         side=np.zeros(size, int),
     )
     varies = {entry.label: 1.0 for term in parameters.curves for entry in term.entries()}
-    return Assessment(estimates, freedom=0.0, varies=varies, checks=checks)
+    at_estimate = Marginal(-likelihood_of(problem)(vector).value, parameters=0.0)
+    return Assessment(estimates, freedom=0.0, varies=varies, checks=checks, marginal=at_estimate)
 
 
 def assess(problem: FitProblem, state: State) -> Assessment:
@@ -97,9 +101,9 @@ def assess(problem: FitProblem, state: State) -> Assessment:
     objective = objective_of(problem)
     point = objective(vector)
     if point.value == np.inf:
-        return unassessed(parameters, vector, None)
+        return unassessed(problem, vector, None)
     if not objective.expand(point).is_finite or not (curvature := objective.curvature(point)).local.is_finite:
-        return unassessed(parameters, vector, _plain_checks(problem, vector))
+        return unassessed(problem, vector, _plain_checks(problem, vector))
     chosen = Solution(objective, objective.expand(point), state.prior, problem.set_by_objective)
     for_bands = allowance(chosen)
     information = _information(parameters, curvature.local, state)
@@ -128,9 +132,11 @@ def assess(problem: FitProblem, state: State) -> Assessment:
         vague[position] &= _says_nothing(profile, parameters, position)
     unidentified = confounded | vague
 
+    moments = Moments(vector, covariance.lagged, for_bands.intensities)
+    for_reach = dataclasses.replace(information.newton, prior=for_bands.solution.prior)
     estimates = Estimates(
         parameters=parameters,
-        moments=Moments(vector, covariance.lagged, for_bands.intensities),
+        moments=confined(moments, for_reach, lambda at: objective(at).value),
         gaussian=covariance.gaussian,
         shifts=for_bands.shifts,
         few_rows=few,
@@ -140,9 +146,11 @@ def assess(problem: FitProblem, state: State) -> Assessment:
         side=side,
     )
     leverages = curvature.local.jacobian.leverages(information.inverse.spreads)
+    freedom = float(leverages.sum())
     return Assessment(
         estimates,
-        freedom=float(leverages.sum()),
+        freedom=freedom,
+        marginal=marginal(chosen, freedom),
         varies=p_values(chosen, curvature),
         checks=_checks(problem, curvature, information.inverse, leverages),
         robust=curvature.scatter is not None,

@@ -71,15 +71,15 @@ class Estimates:
         return self.moments.vector
 
     def band(self, term: Term, times: ArrayLike | None) -> Band:
-        centre, sd = term.band(self.moments, times)
-        return Band(centre, np.where(self.unlimited[term.positions[0]], np.inf, sd))
+        centre, *sds = term.band(self.moments, times)
+        return Band(centre, *(np.where(self.unlimited[term.positions[0]], np.inf, sd) for sd in sds))
 
     def value(self, term: Term, times: ArrayLike | None) -> np.ndarray:
         return term.bounds.constrain(self.band(term, times).centre)
 
     def stderr(self, term: Term, times: ArrayLike | None = None) -> np.ndarray:
-        centre, sd = self.band(term, times)
-        if term.over_time:  # a band is always the curve plus and minus 1.96 of these
+        centre, sd, *_ = self.band(term, times)
+        if term.over_time:  # a band that is not skewed is the curve plus and minus 1.96 of these
             sd = sd * self._reach(term, 0.95) / normal_quantile(0.95)
         errors = np.where(np.isinf(sd), np.inf, term.bounds.derivative(centre) * np.nan_to_num(sd, posinf=0))
         for index, position in self._profiled(term):
@@ -98,10 +98,10 @@ class Estimates:
         return stretch * np.where(finite, stdtrit(np.where(finite, freedom, 1), (1 + level) / 2), normal)
 
     def interval(self, term: Term, times: ArrayLike | None, level: float) -> tuple[np.ndarray, np.ndarray]:
-        centre, sd = self.band(term, times)
+        centre, _, below, above = self.band(term, times)
         reach = self._reach(term, level)
         bias = self.few_rows.bias[term.positions[0]]
-        low, high = (np.array(term.bounds.constrain(np.asarray(centre + bias + way * reach * sd))) for way in (-1, 1))
+        low, high = (np.array(term.bounds.constrain(np.asarray(centre + bias + reach * sd))) for sd in (-below, above))
         for index, position in self._profiled(term):
             low[index], high[index] = self._on_profile(position, np.array([-1, 1]) * reach[index])
         return low[()], high[()]
@@ -120,6 +120,14 @@ class Estimates:
         root = np.vstack([self.gaussian.whiten(unit_vectors(len(self.vector), positions)), self.shifts[positions].T])
         return root.T @ root
 
+    @np.errstate(all="ignore")
+    def _within_reach(self) -> tuple[np.ndarray, np.ndarray]:
+        """The factors on errors that give the curves' bands: (size,) for their sds, and (2, size) for their sides."""
+        if (reach := self.moments.reach) is None:
+            return np.ones(len(self.vector)), np.ones((2, len(self.vector)))
+        most = reach.room / np.sqrt(np.abs(self.moments.covariances[:, 0]))
+        return np.fmin(most.max(0), 1), np.fmin(most, reach.skew)
+
     @property
     def randomness(self) -> int:
         """How many standard normals one draw takes."""
@@ -137,6 +145,7 @@ class Estimates:
         finite = np.where(np.isfinite(distinct), distinct, 1)[:, None]
         widening = np.where(np.isfinite(distinct)[:, None], np.sqrt(finite / chdtri(finite, ndtr(normals[0]))), 1)
         errors *= stretch[:, None] * widening[which]
+        errors *= np.where(errors < 0, *self._within_reach()[1][..., None])
         draws = (self.vector + bias)[:, None] + errors
         for position in self.profiles:
             distances = errors[position] / np.sqrt(self.moments.covariances[position, 0])
@@ -151,7 +160,7 @@ class Estimates:
         size = len(self.vector)
         freedom, stretch, _ = self.few_rows
         # Student's t has the variance 1 / (1 - 2 / freedom), which the floor of 3 keeps finite.
-        scale = (stretch / np.sqrt(1 - 2 / np.maximum(freedom, 3)))[:, None]
+        scale = (self._within_reach()[0] * stretch / np.sqrt(1 - 2 / np.maximum(freedom, 3)))[:, None]
         mixed = sources[~self.parameters.constant[sources]] if len(sources) > _MOST_EXACT_COLUMNS else sources[:0]
         exact = np.setdiff1d(sources, mixed)
         rng = np.random.default_rng(0)

@@ -1,0 +1,1 @@
+"""Other explanations of the same data, compared by marginal likelihood."""
