@@ -203,6 +203,12 @@ def test_a_rival_is_found_from_a_fit_that_a_wrong_curve_has_bent():
 
 
 @pytest.mark.slow
+def test_a_rate_and_its_process_noise_do_not_run_off_together_beside_a_curve():
+    fit = claims_cases.decay(swing=0.2).fit(5)
+    assert fit.converged and fit.params["d"] < 3
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "family",
     [

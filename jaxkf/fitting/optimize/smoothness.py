@@ -245,8 +245,13 @@ def _by_gains(solution: Solution) -> np.ndarray | float:
     """More process noise also lets the filter follow a curve's effect, which leaves less for the curve to absorb.
 
     Without this part of the restriction, a curve takes the place of process noise. It is averaged over the probes.
+
+    The dynamics' unknowns change the gains too, and get no restriction. Where they can make up for each other, this
+    part alone would drive a rate and its noise up together without end, so it is left out.
     """
     problem, local = solution.objective.problem, solution.local
+    if len(problem.roles.dynamics) > 1:
+        return 0.0
     if not (problem.parameters.curves and problem.is_gaussian and local.point.run.moments["predicted"].any()):
         return 0.0
     linear = problem.linear_filter(local.point.vector, solution.objective.setting)
