@@ -111,16 +111,17 @@ class Spline(Term):
 
     @np.errstate(all="ignore")  # a room or a skew that is NaN stands for none
     def _within_reach(self, moments: Moments, times: np.ndarray, variance: np.ndarray, added: np.ndarray) -> Band:
-        """The band, from the coefficients' variance and what is added beyond the data or at jumps."""
+        """The band, from the coefficients' variance, confined, and what is added beyond the data or at jumps."""
         at_times = lambda values: self.basis.combine(values[self.positions], times)
-        centre, sd = at_times(moments.vector), np.sqrt(variance + added)
+        centre = at_times(moments.vector)
         if moments.reach is None:
+            sd = np.sqrt(variance + added)
             return Band(centre, sd, sd, sd)
         sds = np.sqrt(np.abs(moments.covariances[:, 0]))
         skews = [np.nan_to_num(at_times(sds * skew) / at_times(sds), nan=1) for skew in moments.reach.skew]
         rooms = np.array([at_times(room) for room in moments.reach.room])
-        below, above = np.fmin(np.sqrt(variance * np.square(skews) + added), rooms)
-        return Band(centre, np.fmin(sd, rooms.max(0)), below, above)
+        below, above = np.sqrt(np.fmin(variance * np.square(skews), rooms**2) + added)
+        return Band(centre, np.sqrt(np.fmin(variance, rooms.max(0) ** 2) + added), below, above)
 
     def jump_sizes(self, vector: np.ndarray) -> np.ndarray:
         """(jumps, *shape), on the fitting scale."""
@@ -156,11 +157,6 @@ class Spline(Term):
         lapses = (basis.centres[self.basis.size :] - knots[-1]).reshape(-1, *(1,) * len(self.shape))
         pairs = np.minimum(lapses[:, None], lapses), np.maximum(lapses[:, None], lapses)
         products = self._straying(moments, -1, *pairs).reshape(len(lapses), len(lapses), -1)
-        if moments.reach is not None:
-            room = moments.reach.room[:, self.grid[0, -1]].max(0)
-            with np.errstate(all="ignore"):
-                kept = np.fmin(room / np.sqrt(np.einsum("iie->ie", products)), 1)
-            products = products * kept * kept[:, None]
         sizes, shapes = np.linalg.eigh(products.T)
         roots = np.einsum("eik,ef->iefk", shapes * np.sqrt(np.maximum(sizes, 0))[:, None], np.eye(len(sizes)))
         unknown = np.pad(roots.reshape(len(lapses), len(sizes), -1), ((self.basis.size, 0), (0, 0), (0, 0)))
