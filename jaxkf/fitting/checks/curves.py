@@ -30,10 +30,12 @@ def held_within_reach(case: Case) -> Iterator[Concern]:
     """Where the data are silent, the band rests on an assumption, which the user should know of."""
     estimates, times = case.fit._estimates, case.fit._times
     for term in estimates.parameters.curves:
+        if term.per_series:
+            continue
         band = term.band(estimates.moments, times)
         unconfined = term.band(estimates.moments._replace(reach=None), times)
         is_held = (unconfined.sd > band.sd).reshape(len(times), -1).any(1)
-        if is_held.any() and not term.per_series:
+        if is_held.any():
             problem = (
                 f"The data say little of {term.name} at {is_held.sum()} of the {len(times)} times. There, it and its "
                 "band are held within reach of the rest of it."
@@ -49,7 +51,7 @@ def in_step(case: Case) -> Iterator[Concern]:
         return
     problem = case.solution.objective.problem
     data, means = problem.data, case.solution.local.point.run.moments["mean"]
-    means = means[:, : problem.roles.states - problem.roles.hidden]
+    means = means[:, : problem.roles.own_states]
     series = int(np.argmax(data.lengths))
     times, states = (data.split(each)[series] for each in (data.times, means))
     trend = np.linalg.qr(np.vander((times - times[0]) / (np.ptp(times) or 1), 3)).Q  # a basis of parabolas

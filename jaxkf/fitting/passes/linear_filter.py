@@ -16,6 +16,7 @@ import numpy as np
 from jaxkf.fitting.data import Data
 from jaxkf.fitting.passes.filtering import Run
 from jaxkf.fitting.passes.linearizing import Linearized
+from jaxkf.fitting.quadratic.gains import Gains
 from jaxkf.fitting.quadratic.recurrence import accumulate, accumulate_covariances, congruence
 from jaxkf.fitting.quadratic.tree import Tree
 
@@ -74,23 +75,30 @@ def on_columns(slopes: Mapping[str, np.ndarray], slots: Mapping[str, np.ndarray]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class LinearFilter:
+class LinearFilter(Gains):
     data: Data
     run: Run
     model: Linearized  # at every row, from the filtered mean before it
     continuous: bool
     _remembered: dict[Tree, _GainSlopes] = dataclasses.field(default_factory=dict, init=False)
 
+    @property
+    def transition(self) -> np.ndarray:
+        return self.model.transition
+
+    @property
+    def predicted(self) -> np.ndarray:
+        return self.run.moments["predicted"]
+
     @cached_property
     def sensor(self) -> np.ndarray:
-        """(N, m, n): H, with zeros for the missing channels."""
         return np.where(self.data.seen[..., None], self.model.sensor, 0)
 
     @cached_property
     def whitening(self) -> np.ndarray:
         """(N, m, m): the lower triangular W with W S W' = I, and rows of zeros for missing and certain channels."""
         used = self.data.seen & (self.run.errors.variances > 0)
-        total = self.sensor @ self.run.moments["predicted"] @ self.sensor.mT + self.model.sensor_noise
+        total = self.sensor @ self.predicted @ self.sensor.mT + self.model.sensor_noise
         if "noise" in self.run.moments:
             total = total + self.run.moments["noise"][..., None] * np.eye(total.shape[1])
         total = np.where(used[:, :, None] & used[:, None], total, 0)
@@ -105,25 +113,6 @@ class LinearFilter:
             whitening[:, channel] = row / np.sqrt(np.where(used[:, channel], left, np.inf))[:, None]
         return whitening
 
-    @cached_property
-    def white_sensor(self) -> np.ndarray:
-        return self.whitening @ self.sensor
-
-    @cached_property
-    def gain(self) -> np.ndarray:
-        """(N, n, m): how standardised innovations move the mean."""
-        return self.run.moments["predicted"] @ self.white_sensor.mT
-
-    @cached_property
-    def kept(self) -> np.ndarray:
-        """(N, n, n): I - K H."""
-        return np.eye(self.gain.shape[1]) - self.gain @ self.white_sensor
-
-    @cached_property
-    def carried(self) -> np.ndarray:
-        """(N, n, n): how the filtered mean depends on the one before."""
-        return self.kept @ self.model.transition
-
     def respond(self, states: np.ndarray, measurements: np.ndarray) -> Response:
         """The response to changes in the predicted state (N, n, k) and in the predicted measurement (N, m, k)."""
         direct = self._white(measurements)
@@ -136,9 +125,7 @@ class LinearFilter:
 
     def smoothed(self, response: Response) -> np.ndarray:
         """(N, n, k): the change in the smoothed mean, by the adjoint recursion."""
-        back = self.kept.mT @ np.roll(self.model.transition, -1, axis=0).mT
-        adjoint = accumulate(back[::-1], -(self.white_sensor.mT @ response.errors)[::-1])[::-1]
-        return response.predicted + self.run.moments["predicted"] @ adjoint
+        return response.predicted - self.predicted @ self.adjoints(response.errors)
 
     def slopes(self, tree: Tree) -> Slopes:
         """The response to each column of `tree.rows`.
@@ -182,8 +169,7 @@ class LinearFilter:
         It counts what the noise levels do to the predictions, through the gains, and not to the variances.
         """
         slopes = self._gain_slopes(tree)
-        back = (np.roll(self.model.transition, -1, axis=0) @ self.kept).mT
-        adjoints = accumulate(back[::-1], (self.white_sensor.mT @ errors)[::-1])[::-1]
+        adjoints = self.adjoints(errors)
         later = np.roll(self.model.transition.mT @ adjoints, -1, axis=0)  # the pull on each filtered mean
         total = np.einsum("kcij,kij->kc", slopes.gains, later @ errors.mT)
         total += np.einsum("kcij,kij->kc", np.tril(slopes.innovations, -1), errors @ errors.mT)
@@ -209,7 +195,7 @@ class LinearFilter:
             predicted, total, turned = self._covariance_slopes(by_column)
             gains = predicted @ self.white_sensor[:, None].mT - self.gain[:, None] @ total
             if turned is not None:
-                gains += self.run.moments["predicted"][:, None] @ turned.mT
+                gains += self.predicted[:, None] @ turned.mT
             self._remembered[tree] = _GainSlopes(columns, by_column, gains, total)
         return self._remembered[tree]
 
@@ -236,7 +222,7 @@ class LinearFilter:
             turned = self.whitening[:, None] @ np.where(seen[:, None, :, None], sensor, 0)
             # S gains dH P H', and the filtered covariance loses K dH P (I - K H)'; each with its transpose.
             white = white + _plus_transpose(turned @ self.gain[:, None])
-            left = self.run.moments["predicted"] @ self.kept.mT
+            left = self.predicted @ self.kept.mT
             by_update = by_update - _plus_transpose(self.gain[:, None] @ turned @ left[:, None])
         filtered = accumulate_covariances(self.carried, congruence(self.kept, added) + by_update)
         predicted = congruence(model.transition, filtered[self.data.before]) + added

@@ -98,7 +98,7 @@ def _linearize(
     def visit(latest: Array, free: Values, step: Step, plan: Visits) -> tuple:
         before, here = step.places
         whole = jnp.where(plan.continues, latest, plan.states)
-        own = roles.states - roles.hidden
+        own = roles.own_states
         start = whole[:own]
 
         def expand(fn: Callable, x: Array, names: frozenset[str]) -> tuple[Array, Array, Values]:

@@ -82,6 +82,11 @@ class Roles(Node):
     certain: bool = static()  # whether the state has no uncertainty, whatever the unknowns are
 
     @property
+    def own_states(self) -> int:
+        """How many states are the model's own."""
+        return self.states - self.hidden
+
+    @property
     def means(self) -> frozenset[str]:
         return self.dynamics | self.sensor | self.initial
 

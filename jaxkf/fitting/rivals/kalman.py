@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxkf.fitting.quadratic.gains import Gains
 from jaxkf.fitting.quadratic.recurrence import accumulate, accumulate_covariances
 
 
@@ -51,11 +52,15 @@ class Scores(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Kalman:
+class Kalman(Gains):
     system: System
 
+    @property
+    def transition(self) -> np.ndarray:
+        return self.system.transition
+
     @cached_property
-    def _sensor(self) -> np.ndarray:
+    def sensor(self) -> np.ndarray:
         return self.system.sensor * self.system.seen[..., None]
 
     @cached_property
@@ -65,7 +70,7 @@ class Kalman:
         return np.where(seen[:, :, None] & seen[:, None], self.system.sensor_noise, np.eye(seen.shape[1]))
 
     def _whitening_of(self, states: np.ndarray) -> np.ndarray:
-        return _inverse_root(self._sensor @ states @ self._sensor.mT + self._sensor_noise)
+        return _inverse_root(self.sensor @ states @ self.sensor.mT + self._sensor_noise)
 
     @cached_property
     def _filtered(self) -> np.ndarray:
@@ -73,50 +78,32 @@ class Kalman:
         transition, added = self.system.transition, self.system.state_noise
         if not added.any():
             return added
-        white_sensor = self._whitening_of(added) @ self._sensor
+        white_sensor = self._whitening_of(added) @ self.sensor
         gain = added @ white_sensor.mT
         felt = white_sensor @ transition
         return _covariances(_Stretch(transition - gain @ felt, added - gain @ gain.mT, felt.mT @ felt))
 
     @cached_property
-    def _predicted(self) -> np.ndarray:
+    def predicted(self) -> np.ndarray:
         transition = self.system.transition
         return transition @ _before(self._filtered) @ transition.mT + self.system.state_noise
 
     @cached_property
     def whitening(self) -> np.ndarray:
-        """(N, m, m): the lower triangular W with W S W' = I, for the innovations' covariance S."""
-        return self._whitening_of(self._predicted)
+        return self._whitening_of(self.predicted)
 
     @cached_property
     def log_determinant(self) -> float:
         """Of V."""
         return float(-2 * np.log(np.einsum("kii->ki", self.whitening)).sum())
 
-    @cached_property
-    def _white_sensor(self) -> np.ndarray:
-        return self.whitening @ self._sensor
-
-    @cached_property
-    def _gain(self) -> np.ndarray:
-        """(N, n, m): how standardised innovations move the mean."""
-        return self._predicted @ self._white_sensor.mT
-
-    @cached_property
-    def _kept(self) -> np.ndarray:
-        return np.eye(self._gain.shape[1]) - self._gain @ self._white_sensor
-
-    @cached_property
-    def _carried(self) -> np.ndarray:
-        return self._kept @ self.system.transition
-
     def respond(self, states: np.ndarray, measurements: np.ndarray) -> Response:
         """The response to changes in the first few predicted states (N, <= n, k) and in the measurements' means."""
         count = states.shape[1]
         direct = self.whitening @ (measurements * self.system.seen[..., None])
-        filtered = accumulate(self._carried, self._kept[..., :count] @ states - self._gain @ direct)
-        carried_over = (self._white_sensor @ self.system.transition) @ _before(filtered)
-        return Response(filtered, carried_over + self._white_sensor[..., :count] @ states + direct)
+        filtered = accumulate(self.carried, self.kept[..., :count] @ states - self.gain @ direct)
+        carried_over = (self.white_sensor @ self.system.transition) @ _before(filtered)
+        return Response(filtered, carried_over + self.white_sensor[..., :count] @ states + direct)
 
     def scores(self, innovations: np.ndarray, slopes: Sequence[Slope]) -> Scores:
         """The restricted likelihood's derivatives.
@@ -125,13 +112,12 @@ class Kalman:
             innovations: (N, m, 1 + k). First the residuals, then the responses to a root of the unknowns' covariance.
         """
         onward = _after(self.system.transition)
-        back = (onward @ self._kept).mT[::-1]
-        white_sensor = self._white_sensor
+        white_sensor = self.white_sensor
         # r and N of the smoother: the derivative in each predicted state, and its variance.
-        adjoints = accumulate(back, (white_sensor.mT @ innovations)[::-1])[::-1]
-        variances = accumulate_covariances(back, (white_sensor.mT @ white_sensor)[::-1, None])[::-1, 0]
+        adjoints = self.adjoints(innovations)
+        variances = accumulate_covariances(self.backwards, (white_sensor.mT @ white_sensor)[::-1, None])[::-1, 0]
         # u and D: the same for each measurement.
-        reach = onward @ self._gain
+        reach = onward @ self.gain
         whitening = self.whitening * self.system.seen[..., None]
         weights = whitening.mT @ (innovations - reach.mT @ _after(adjoints))
         spread = whitening.mT @ (np.eye(reach.shape[2]) + reach.mT @ _after(variances) @ reach) @ whitening
@@ -164,7 +150,7 @@ class Kalman:
         assert slope.transition is not None
         block, change = slope.states, slope.transition
         own = self.system.transition[:, block, block]
-        filtered = _before(accumulate(own, self._gain[:, block] @ innovations))
+        filtered = _before(accumulate(own, self.gain[:, block] @ innovations))
         lagged = _before(self._filtered)[:, block] @ self.system.transition.mT  # with the next predicted state
         trace = np.sum((change @ lagged) * variances[:, block])
         trace -= np.sum(adjoints[:, block, 1:] * (change @ filtered[..., 1:]))

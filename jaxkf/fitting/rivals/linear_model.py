@@ -113,7 +113,7 @@ class LinearModel:
     def is_own_state(self) -> np.ndarray:
         """(n,): false for the states of the model's correlated errors."""
         roles = self.problem.roles
-        return np.arange(roles.states) < roles.states - roles.hidden
+        return np.arange(roles.states) < roles.own_states
 
     def wrapped(self, states: np.ndarray) -> np.ndarray:
         angles = np.flatnonzero(self.is_own_state)[list(self.problem.model.dynamics.angles)]
@@ -125,7 +125,7 @@ class LinearModel:
         """What each step adds, from the noise (N, n, n) of a `Map` or, by the trapezoid rule, of an `ODE`."""
         if not self._filter.continuous:
             return noise
-        added = (transition @ noise @ transition.mT + noise) * self._gaps[:, None, None] / 2
+        added = (transition @ noise @ transition.mT + noise) * self.gaps[:, None, None] / 2
         is_rate = (self.data.index > 0)[:, None, None] & np.outer(self.is_own_state, self.is_own_state)
         return np.where(is_rate, added, noise)
 
@@ -135,7 +135,7 @@ class LinearModel:
         if name not in linear.state_slopes:
             return np.zeros_like(linear.transition)
         pushes = linear.state_slopes[name] @ np.eye(term.grid.shape[2])[self.entries_read(term)]
-        lasting = np.where(self._gaps > 0, self._gaps, np.inf) if self._filter.continuous else np.ones(len(pushes))
+        lasting = np.where(self.gaps > 0, self.gaps, np.inf) if self._filter.continuous else np.ones(len(pushes))
         return pushes @ pushes.mT / lasting[:, None, None]
 
     def share_of_innovations(self, noise: np.ndarray) -> float:
@@ -160,7 +160,8 @@ class LinearModel:
         return self.problem.linear_filter(self.vector, PLAIN)
 
     @cached_property
-    def _gaps(self) -> np.ndarray:
+    def gaps(self) -> np.ndarray:
+        """(N,): the time since the row before."""
         return self.data.times - self.data.times[self.data.before]
 
     @cached_property

@@ -84,8 +84,7 @@ class CorrelatedErrors:
     @staticmethod
     def of(model: LinearModel, excess: float) -> "CorrelatedErrors":
         """They start slow, and large enough for this `excess` of variance. Too small, they would turn white."""
-        data = model.data
-        gaps = data.times - data.times[data.before]
+        data, gaps = model.data, model.gaps
         spacing = np.median(gaps[gaps > 0]) if gaps.any() else 1.0
         longest = max(data.lengths.max() / _FEWEST_TIMESCALES, 1.0)
         gaps = np.where(data.index > 0, gaps / spacing, np.inf)

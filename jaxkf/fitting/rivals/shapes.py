@@ -58,9 +58,8 @@ def _spectra(bends: np.ndarray) -> np.ndarray:
     """Relative sds of the slope and the bends: for nearly a line, the prior as it is, and ever shorter waves."""
     if not len(bends):
         return np.ones((1, 1))
-    usual = np.r_[
-        1, bends / bends[0] / 3
-    ]  # a random walk in the slope tilts a curve three times as much as it bends it
+    # A random walk in the slope tilts a curve three times as much as it bends it.
+    usual = np.r_[1, bends / bends[0] / 3]
     nearly_straight = np.r_[1, _GENTLE * usual[1:]]
     wavy = [np.minimum(usual / usual[corner], 1) for corner in _CORNERS if corner < len(usual) - 1]
     return np.array([nearly_straight, usual, *wavy])

@@ -1,8 +1,7 @@
-"""Format 3: all of format 2, the fields in `_ADDED`, and the curves' reach."""
+"""Format 3: all of format 2, and the keys that `write` adds."""
 
 import dataclasses
-from collections.abc import Callable, Mapping
-from typing import NamedTuple
+from collections.abc import Mapping
 
 import numpy as np
 
@@ -13,14 +12,6 @@ from jaxkf.fitting.storage import format2
 from jaxkf.fitting.storage.values import Json
 from jaxkf.fitting.terms.term import Reach
 from jaxkf.fitting.uncertainty.marginal import Marginal
-
-
-class _Field(NamedTuple):
-    """How a field of `Findings` is stored. Numbers, strings, arrays and plain containers of them need no functions."""
-
-    attribute: str
-    write: Callable = lambda value: value
-    read: Callable = lambda value: value
 
 
 def _write_concerns(concerns: tuple[Concern, ...]) -> list[dict[str, str]]:
@@ -90,26 +81,28 @@ def _read_ranking(records: list[dict]) -> list[Ranked]:
     return [Ranked(each["name"], each["weight"], each["log_evidence"], each["noise"]) for each in records]
 
 
-# By their names in the file. Each has a default in `Findings`, which `migration.py` may replace for older formats.
-_ADDED = {
-    "concerns": _Field("concerns", _write_concerns, _read_concerns),
-    "marginal": _Field("_marginal", _write_marginal, _read_marginal),
-    "trial": _Field("_trial", _write_trial, _read_trial),
-    "ranking": _Field("_ranking", _write_ranking, _read_ranking),
-}
-
-
 def write(findings: Findings, arrays: dict[str, np.ndarray]) -> Json:
-    added = {name: field.write(getattr(findings, field.attribute)) for name, field in _ADDED.items()}
     reach = findings._estimates.moments.reach
-    added["reach"] = reach and {"room": reach.room, "skew": reach.skew}
+    added = {
+        "concerns": _write_concerns(findings.concerns),
+        "marginal": _write_marginal(findings._marginal),
+        "trial": _write_trial(findings._trial),
+        "ranking": _write_ranking(findings._ranking),
+        "reach": reach and {"room": reach.room, "skew": reach.skew},
+    }
     return format2.encoded(format2.content_of(findings) | added, arrays)
 
 
 def read(node: Json, arrays: Mapping[str, np.ndarray]) -> Findings:
     content = format2.decoded(node, arrays)
-    added = {field.attribute: field.read(content[name]) for name, field in _ADDED.items()}
     findings = format2.findings_of(content)
     reach = content["reach"] and Reach(content["reach"]["room"], content["reach"]["skew"])
     estimates = dataclasses.replace(findings._estimates, moments=findings._estimates.moments._replace(reach=reach))
-    return dataclasses.replace(findings, _estimates=estimates, **added)
+    return dataclasses.replace(
+        findings,
+        concerns=_read_concerns(content["concerns"]),
+        _estimates=estimates,
+        _marginal=_read_marginal(content["marginal"]),
+        _trial=_read_trial(content["trial"]),
+        _ranking=_read_ranking(content["ranking"]),
+    )

@@ -196,7 +196,7 @@ def _added(
 
     count, channels, size = linear.sensor.shape
     model = linear.model
-    shown = size - alone.roles.hidden
+    shown = alone.roles.own_states
     measured = size if with_errors else shown
 
     def effect(slopes: dict[str, np.ndarray], read: dict[str, np.ndarray], rows: int) -> np.ndarray:
