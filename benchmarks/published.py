@@ -108,8 +108,7 @@ def likelihoods(folder, names):
                 break
         else:
             raise AssertionError(f"{name}: libroadrunner's states differ by {distance:.1e}")
-        moves = zip(problem.params, problem._likelihood.moves_states, strict=True)
-        best, runs = measure.best_times(calls, 3), 1 + sum(flag and each in problem.bounds for each, flag in moves)
+        best, runs = measure.best_times(calls, 3), 1 + len(problem._likelihood.roles.dynamics)
         times = 1e3 * np.array([best["value"], best["peer"], best["gradient"], runs * best["peer"]])
         cells = [f"{miss(folder, name, problem):.1e}", f"{reading:.2f}", "{:.1f}, {:.0f}".format(*compiling)]
         print("|", " | ".join([name, *cells, *(f"{each:,.3g}" for each in times), f"{tolerance:.0e}"]), "|", flush=True)
@@ -131,7 +130,7 @@ def boehm(folder, count):
     file, cores = file_of(folder, "Boehm"), os.cpu_count()
 
     def ours():
-        return [-each.cost for each in jaxkf.read_petab(file)._fit(count, 0, 500, None, False)[1]]
+        return jaxkf.read_petab(file)._fit((), count, 0, 500, progress=False)[1]
 
     def theirs():
         with multiprocessing.get_context("spawn").Pool(cores) as pool:

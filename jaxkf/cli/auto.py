@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 
 from jaxkf.cli.models import require_known
-from jaxkf.fitting.checks.convergence import INTERRUPTED
+from jaxkf.fitting.checks.convergence import INTERRUPTED, OUT_OF_TIME
 from jaxkf.fitting.fit import fit_again
 from jaxkf.fitting.result import Fit, view_of, with_ranking
 from jaxkf.fitting.rivals.arena import could_vary
@@ -25,19 +25,24 @@ def for_curves(flag: str, settings: Sequence[str], params: dict, known: dict) ->
 
 
 def with_best_curve(
-    constants: Fit, template: Varying, as_curve: Callable[[str], dict], rivals: bool, progress: bool
+    constants: Fit,
+    template: Varying,
+    as_curve: Callable[[str], dict],
+    rivals: bool,
+    max_seconds: float | None,
+    progress: bool,
 ) -> tuple[Fit, str]:
     """The fit that the ranking asks for, and a sentence on the choice. `as_curve(name)` gives its parameters."""
     view = view_of(constants)
     assert view.search is not None
     if not (names := [term.name for term in could_vary(view.problem) if not term.over_time]):
         raise ValueError("--vary auto needs an estimated constant in the dynamics or the observation. Add --free NAME.")
-    if any(concern.code == INTERRUPTED for concern in constants.concerns):
+    if any(concern.code in (INTERRUPTED, OUT_OF_TIME) for concern in constants.concerns):
         return constants, "No parameter was tried as a curve."
     ranking = which_varies(view.search, view.estimates, names, template)
     found, said = constants, _choice(ranking)
     if (best := ranking[0].name) != NOTHING:
-        curved = fit_again(view.search, as_curve(best), rivals, progress)
+        curved = fit_again(view.search, as_curve(best), rivals, max_seconds, progress)
         if _is_no_worse(curved, constants):
             found = curved
         else:

@@ -9,8 +9,7 @@ import numpy as np
 from jaxkf import noise
 from jaxkf.filters.ekf import EKF
 from jaxkf.fitting.data import Series, join
-from jaxkf.fitting.effort import Effort
-from jaxkf.fitting.problem import FitProblem
+from jaxkf.fitting.filter_problem import FilterProblem
 from jaxkf.fitting.terms.constant import Free
 from jaxkf.fitting.terms.term import Unknown
 from jaxkf.model.pieces import Model, Observation
@@ -93,6 +92,6 @@ def as_unknowns(family: Family) -> dict[str, Free]:
 def without_unread(model: Model, params: dict, series: Series) -> dict:
     """The parameters without the unknowns that only the model's own noise had read."""
     data = join([series], params)
-    problem = FitProblem(model, params, data, EKF(), key=None, horizon=1, mesh=None, effort=Effort(model))
+    problem = FilterProblem.of(model, params, data, EKF())
     read = problem.roles.means | problem.roles.noise
     return {name: value for name, value in params.items() if name in read or not isinstance(value, Unknown)}

@@ -72,6 +72,7 @@ class Request:
     horizon: Annotated[int | None, _search("Fit forecasts up to this many rows ahead.", least=1)] = None
     starts: Annotated[int | None, _search("Starting points; by default 1, or 20 for PEtab.", least=1)] = None
     max_iterations: Annotated[int | None, _search("For each stage; by default 200.", least=1)] = None
+    max_seconds: Annotated[float | None, _search("Return the best fit so far after this long, for each fit.")] = None
     optimizer: Annotated[str | None, _search("One of optax's, as in adam:0.05.", metavar="NAME[:RATE]")] = None
     method: MethodName = None
     seed: Seed = 0
@@ -145,8 +146,9 @@ class Request:
     def fit(self, recipe: Recipe, series: Mapping[str, Recording], progress: bool = True) -> Fitted:
         start = self.set_up(recipe, series)
         data = {label: as_series(each) for label, each in series.items()}
-        search = {"horizon": start.horizon, "starts": self.starts or 1, "max_iterations": self.max_iterations}
-        search |= {"optimizer": models.load_optimizer(self.optimizer), "progress": progress}
+        search: dict = {"horizon": start.horizon, "starts": self.starts or 1, "max_iterations": self.max_iterations}
+        search |= {"optimizer": models.load_optimizer(self.optimizer), "max_seconds": self.max_seconds}
+        search["progress"] = progress
         ys = data if len(data) > 1 else next(iter(data.values()))
         method = models.load_method(self.method, self.molecules)
         rivals = not self.no_rivals
@@ -160,7 +162,7 @@ class Request:
             return self._with_detail(unknowns.with_unknowns(start.params, {}, (), [name], ()), recipe, start)
 
         template = self._with_detail({auto.AUTO: Varying(0.0)}, recipe, start)[auto.AUTO]
-        found, note = auto.with_best_curve(first_fit(**search), template, as_curve, rivals, progress)
+        found, note = auto.with_best_curve(first_fit(**search), template, as_curve, rivals, self.max_seconds, progress)
         return Fitted(found, (note, *start.notes))
 
     def _is_auto(self, recipe: Recipe) -> bool:

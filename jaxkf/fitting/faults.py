@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from jaxkf.fitting.filter_problem import FilterProblem
 from jaxkf.fitting.passes.linearizing import Linearized, Visits
 from jaxkf.fitting.passes.setup import PLAIN, ROUGH
 from jaxkf.fitting.problem import FitProblem
@@ -13,7 +14,7 @@ _STEP = 0.03  # standard errors
 _NOTABLE = 0.05  # share by which a derivative may differ from a finite difference
 
 
-def refuse_unclear_times(problem: FitProblem) -> None:
+def refuse_unclear_times(problem: FilterProblem) -> None:
     """Where series begin at different times, `start` and an event's times may not mean what they seem to."""
     model, data = problem.model, problem.data
     warn_of_missed(model.events, model.start, data.times[data.starts])
@@ -32,7 +33,7 @@ def refuse_unclear_times(problem: FitProblem) -> None:
         )
 
 
-def refuse_asymmetric_covariance(problem: FitProblem) -> None:
+def refuse_asymmetric_covariance(problem: FilterProblem) -> None:
     """Entries of a covariance that move one by one leave the symmetric matrices at once."""
     matrices = [
         term for term in problem.parameters.terms if term.name in problem.roles.noise and term.grid.shape[2] > 1
@@ -56,14 +57,16 @@ def blind_to(problem: FitProblem, found: Assessment) -> list[str]:
     Only parameters that can reach a comparison are tried, and a finite difference tells a jump from a mere kink.
     """
     suspects = [term for term in problem.parameters.terms if term.name in problem.roles.switches]
-    return [term.name for term in suspects if term.name in found.unread or _misses_a_jump(problem, found, term)]
+    return [
+        term.name for term in suspects if term.name in found.unread or _misses_a_jump(problem.filtered, found, term)
+    ]
 
 
-def _visits(problem: FitProblem, vector: np.ndarray) -> Visits:
+def _visits(problem: FilterProblem, vector: np.ndarray) -> Visits:
     return Visits.from_filter(problem.run(vector, ROUGH), problem.data.before, np.arange(len(problem.data.ys)))
 
 
-def _misses_a_jump(problem: FitProblem, found: Assessment, term: Term) -> bool:
+def _misses_a_jump(problem: FilterProblem, found: Assessment, term: Term) -> bool:
     """Whether a small step in this term moves the states otherwise than their derivatives predict."""
     vector, own = found.estimates.vector, term.positions.ravel()
     sds = np.sqrt(np.abs(found.estimates.moments.covariances[own, 0]))

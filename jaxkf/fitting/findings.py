@@ -17,6 +17,7 @@ from jaxkf.fitting.terms.term import Jump
 from jaxkf.fitting.uncertainty.estimates import Estimates
 from jaxkf.fitting.uncertainty.marginal import Marginal
 from jaxkf.fitting.uncertainty.population import Population, Spread
+from jaxkf.fitting.watch import History
 from jaxkf.model.calendar import Calendar, labelled
 from jaxkf.types import UserParams
 
@@ -46,7 +47,8 @@ class Findings:
     _labels: tuple | None  # of the series
     _spreads: dict[str, Spread]
     concerns: tuple[Concern, ...] = ()  # the worst first
-    _marginal: Marginal | None = None  # which a PEtab fit and the older saved formats lack
+    history: History = dataclasses.field(default_factory=History)
+    _marginal: Marginal | None = None  # which the older saved formats lack
     _trial: Trial = dataclasses.field(default_factory=Trial)
     _ranking: list[Ranked] = dataclasses.field(default_factory=list)  # the latest from `which_varies`
 
@@ -81,6 +83,12 @@ class Findings:
     def at_bound(self) -> tuple[str, ...]:
         """The constants whose estimate lies at a bound."""
         return self._estimates.parameters.names(self._estimates.side != 0)
+
+    @property
+    def interval_methods(self) -> dict[str, str]:
+        """For each scalar constant or curve, what gave its interval. Fits saved in formats 1 and 2 do not say."""
+        methods, terms = self._estimates.methods, self._estimates.parameters.terms
+        return {entry.label: str(methods[entry.positions[0]]) for term in terms for entry in term.entries() if methods}
 
     @property
     def _noise_is_fitted(self) -> bool:

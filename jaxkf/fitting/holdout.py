@@ -7,7 +7,7 @@ import numpy as np
 from jaxkf.fitting.objectives.multi_step import Runs
 from jaxkf.fitting.objectives.objective import failure
 from jaxkf.fitting.optimize.minimizer import Status
-from jaxkf.fitting.optimize.schedule import Search
+from jaxkf.fitting.optimize.search import Search
 from jaxkf.fitting.passes.setup import PLAIN
 
 SHARE = 0.25  # of the rows, by default
@@ -55,7 +55,7 @@ class HeldOut:
 
 def held_out(search: Search, share: float, ahead: int) -> HeldOut:
     """Fit again without the last `share` of each series, then forecast those rows. Curves keep their end values."""
-    whole, data = search.problem, search.problem.data
+    whole, data = search.problem.filtered, search.problem.data
     cuts = np.ceil((1 - share) * data.lengths).astype(int)[data.series]
     ends_in_held_rows = (data.index + ahead >= cuts) & (data.index + ahead < data.lengths[data.series])
     runs = Runs.over(data, ahead, ends_in_held_rows)
@@ -68,7 +68,7 @@ def held_out(search: Search, share: float, ahead: int) -> HeldOut:
     refit = search.on(earlier)  # starting from the full fit only saves iterations
     refit.from_nearby()
 
-    problem = earlier.changed(data=data, layout=earlier.parameters)
+    problem = earlier.changed(data=data, laid_out=earlier.parameters)
     vector = refit.state.vector
     if (run := problem.run(vector, PLAIN)).faults.any():
         raise ValueError(f"The model fitted to the earlier rows fails on the rest. {failure(run, data)}")

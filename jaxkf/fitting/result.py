@@ -14,9 +14,7 @@ from jax.typing import ArrayLike
 from jaxkf.fitting import holdout, storage, summary
 from jaxkf.fitting.data import Inputs
 from jaxkf.fitting.findings import Findings
-from jaxkf.fitting.objectives import likelihood_of
-from jaxkf.fitting.optimize.schedule import Search, default_minimizer
-from jaxkf.fitting.optimize.with_optax import WithOptax
+from jaxkf.fitting.optimize.search import Search
 from jaxkf.fitting.parameters import with_estimates
 from jaxkf.fitting.rivals import ranking
 from jaxkf.fitting.rivals.results import Ranked
@@ -57,12 +55,13 @@ class Fit(Findings):
         marginal_log_likelihood: with curves and random effects integrated out. `aic` and `bic` rest on it.
         population: for each `RandomEffect`, its `typical` value and `sd`, with `stderr` and `interval`.
         varies: for each curve, the p-value of the hypothesis that it is constant. The verdict says if something else
-            would explain as much.
+            would explain as much. It is NaN if the fit did not converge.
         jumps: for each curve with `jumps=True`, a list of them, each with its `time`, `earliest` and `latest`.
         checks: tests of the one-step errors; see `check`. None if the filter failed.
         robust: whether the intervals come from a sandwich estimate, as they do for `horizon` and when checks fail.
         times: the distinct times of the data, as dates or durations if they were given so.
         horizon, iterations, starts, starts_agreeing: how the search went.
+        history: the stages that ran, each with its `name`, `why`, `start`, `iterations`, `seconds` and `compiling`.
 
     >>> import jaxkf
     >>> decay = jaxkf.Model(
@@ -114,7 +113,9 @@ class Fit(Findings):
             series: the label or position of one, if there are several.
         """
         with jax.enable_x64(True):
-            states, added = propagation.smooth(self._refittable().problem, self._estimates, self._days(times), series)
+            states, added = propagation.smooth(
+                self._refittable().problem.filtered, self._estimates, self._days(times), series
+            )
         return self._in_precision(propagation.widened(states, added.states))
 
     def fitted(self, times: ArrayLike | None = None, *, series: Hashable | None = None) -> Moments:
@@ -137,7 +138,7 @@ class Fit(Findings):
             series: the label or position of one, if there are several.
         """
         with jax.enable_x64(True):
-            found = propagation.forecast(self._refittable().problem, self._estimates, ahead, inputs, series)
+            found = propagation.forecast(self._refittable().problem.filtered, self._estimates, ahead, inputs, series)
         return found._replace(
             states=self._in_precision(found.states), observations=self._in_precision(found.observations)
         )
@@ -145,15 +146,14 @@ class Fit(Findings):
     def profile_interval(self, name: str, level: float = 0.95) -> Interval:
         """A constant's interval from its profile likelihood, which suits a likelihood far from quadratic."""
         search, term = self._refittable(), self._estimates.parameters[name]
-        if term.over_time or self.horizon > 1 or search.problem.method.random:
+        if term.over_time or not search.objective.is_likelihood or search.objective.is_random:
             raise ValueError("A profile needs a constant, horizon=1 and a method without random numbers. Use interval.")
-        likelihood = likelihood_of(search.problem)
         reach = normal_quantile(level)
         sds = np.sqrt(self._estimates.moments.covariances[:, 0])
 
         def end(position: int, signed_reach: float) -> float:
             side = self._estimates.side[position]
-            profiler = Profiler(likelihood, search.state, position, sds[position], side, _PROFILE_TOLERANCE)
+            profiler = Profiler(search.objective, search.state, position, sds[position], side, _PROFILE_TOLERANCE)
             return profiler.end(signed_reach)
 
         ends = np.vectorize(end, otypes=[float])
@@ -239,11 +239,14 @@ class Fit(Findings):
         storage.write(path, self)
 
     def __getstate__(self) -> dict:
-        """An optax optimiser cannot be pickled, so refits of the copy use the default one."""
+        """What cannot be pickled stays behind: devices, an optax optimiser, and a PEtab problem."""
         search = self._search
-        if search is not None and isinstance(search.minimizer, WithOptax):
-            search = dataclasses.replace(search, minimizer=default_minimizer(search.problem.method))
-        return vars(self) | {"_search": search}
+        if search is None or (problem := search.problem.portable()) is None:
+            return vars(self) | {"_search": None}
+        minimizer = search.minimizer.stand_in or search.minimizer
+        return vars(self) | {
+            "_search": dataclasses.replace(search, objective=search.objective.on(problem), minimizer=minimizer)
+        }
 
     def __repr__(self) -> str:
         return summary.text(self)
@@ -286,7 +289,7 @@ class Fit(Findings):
 
     def _refittable(self) -> Search:
         if self._search is None:
-            raise ValueError("This needs the model and the data, which a loaded fit or a PEtab one does not hold.")
+            raise ValueError("This needs the model and the data, which a loaded fit does not hold.")
         return self._search
 
 

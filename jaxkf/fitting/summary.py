@@ -42,8 +42,7 @@ def lines(fit: Findings, omitted: Collection[str] = ()) -> list[Line]:
             estimate, stderr, low, high = (float(np.mean(column[index])) for column in columns)
             notes = []
             if term.over_time:
-                curve, p = value[index], fit.varies[label]
-                notes.append(f"{_course(curve)}; {_standing(fit, label)} ({p_value(p)})")
+                notes.append(f"{_course(value[index])}; {_standing(fit, label)}")
             if estimates.unidentified[own[0]]:
                 from_data = estimates.unlimited[own[0]] or own[0] in estimates.profiles
                 notes.append("not identified" if from_data else "not identified; rests on its prior")
@@ -99,11 +98,13 @@ def sentences(fit: Findings, members: bool = True) -> list[str]:
     if fit.starts > 1:
         said.append(f"{fit.starts_agreeing} of {fit.starts} starts reached this optimum.")
     curves = [term for term in fit._estimates.parameters.curves if members or not term.per_series]
+    if not fit.converged:
+        return [*said, *_on_intervals(fit), "Nothing was tested, since the fit did not converge."]
     said += [_on_curve(fit, entry.label) for term in curves for entry in term.entries()]
     for name, jumps in fit.jumps.items():
         places = ", ".join("at {} (between {} and {})".format(*_times(jump)) for jump in jumps)
         said.append(f"{name} jumps {places}." if jumps else f"There is no evidence that {name} jumps.")
-    said += _on_errors(fit)
+    said += [*_on_errors(fit), *_on_intervals(fit)]
     if fit.horizon > 1:
         said.append(f"The model was fitted to forecasts up to {fit.horizon} rows ahead; the intervals allow for that.")
     elif fit.robust:
@@ -111,11 +112,20 @@ def sentences(fit: Findings, members: bool = True) -> list[str]:
     return said
 
 
+def _on_intervals(fit: Findings) -> list[str]:
+    """Which method gave each parameter's interval."""
+    methods, parameters = np.array(fit._estimates.methods), fit._estimates.parameters
+    parts = [f"{each} for {', '.join(map(str, parameters.names(methods == each)))}" for each in dict.fromkeys(methods)]
+    return [f"Intervals: {methods[0] if len(parts) == 1 else '; '.join(parts)}."] if parts else []
+
+
 def _standing(fit: Findings, label: str) -> str:
-    if fit.varies[label] >= SIGNIFICANT:
-        return "could be constant"
-    contest = fit._trial.contest_of(label)
-    return "has rivals" if contest and contest.unbeaten else "varies"
+    p, contest = fit.varies[label], fit._trial.contest_of(label)
+    if not fit.converged:
+        return "not tested"
+    if p >= SIGNIFICANT:
+        return f"could be constant ({p_value(p)})"
+    return f"{'has rivals' if contest and contest.unbeaten else 'varies'} ({p_value(p)})"
 
 
 def _on_curve(fit: Findings, label: str) -> str:
@@ -171,8 +181,9 @@ def rounded(value: float, error: float, least: int = 2) -> str:
 def totals(fit: Findings) -> str:
     is_integrated = (fit.varies or fit._spreads) and np.isfinite(fit.marginal_log_likelihood)
     marginal = f" (marginal {fit.marginal_log_likelihood:.2f})" if is_integrated else ""
+    criteria = "" if np.isnan(fit.aic) else f"AIC {fit.aic:.1f}, BIC {fit.bic:.1f}, "
     return (
-        f"Log-likelihood {fit.log_likelihood:.2f}{marginal}, AIC {fit.aic:.1f}, BIC {fit.bic:.1f}, "
+        f"Log-likelihood {fit.log_likelihood:.2f}{marginal}, {criteria}"
         f"{fit.degrees_of_freedom:.1f} effective parameters, {fit.measurements} measurements"
     )
 

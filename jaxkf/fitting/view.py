@@ -9,10 +9,11 @@ import numpy as np
 
 from jaxkf.fitting import holdout
 from jaxkf.fitting.checks.concern import Concern
+from jaxkf.fitting.checks.in_use import InUse
 from jaxkf.fitting.checks.verdict import Verdict
+from jaxkf.fitting.filter_problem import FilterProblem
 from jaxkf.fitting.findings import Findings
-from jaxkf.fitting.optimize.schedule import Search
-from jaxkf.fitting.problem import FitProblem
+from jaxkf.fitting.optimize.search import Search
 from jaxkf.fitting.rivals.results import Contest, Ranked
 from jaxkf.fitting.uncertainty import propagation
 from jaxkf.fitting.uncertainty.estimates import Estimates
@@ -25,7 +26,7 @@ class View:
     """Names for what `Fit` keeps private. Unlike public fields, they are no promise. `result.view_of` makes one."""
 
     fit: Findings  # for its public fields
-    search: Search | None  # with the model and the data, which a loaded fit or a PEtab one lacks
+    search: Search | None  # with the model and the data, which a loaded fit lacks
 
     @property
     def estimates(self) -> Estimates:
@@ -50,9 +51,19 @@ class View:
         return self.fit._ranking
 
     @property
-    def problem(self) -> FitProblem:
+    def problem(self) -> FilterProblem:
         assert self.search is not None
-        return self.search.problem
+        return self.search.problem.filtered
+
+    @property
+    def has_states(self) -> bool:
+        """Whether there is a `problem`, with its filter."""
+        return self.search is not None and isinstance(self.search.problem, FilterProblem)
+
+    @property
+    def in_use(self) -> InUse:
+        assert self.search is not None
+        return InUse.of_objective(self.search.objective)
 
     def over_time(self, times: np.ndarray) -> dict[str, np.ndarray]:
         """The columns NAME, NAME_low and NAME_high of every parameter."""

@@ -38,7 +38,7 @@ def optional(module: str) -> ModuleType:
     except ImportError as error:
         raise ImportError(
             f"Reading SBML, Antimony and PEtab needs jaxkf's sbml extra, and {module} is missing. "
-            'Run pip install ".[sbml]" in jaxkf\'s folder, or pip install python-libsbml antimony pyyaml.'
+            'Run pip install ".[sbml]" in jaxkf\'s folder, or pip install python-libsbml antimony petab.'
         ) from error
 
 

@@ -37,12 +37,19 @@ class System:
         given: further parameters that formulas may use. One that the model has too loses its initial assignment.
         settable: identifiers whose initial value is the leaf `setting` wherever the leaf `is_set` is true. Constants
             among them, and those that follow from them, become parameters of the equations, listed in `held`.
+        curves: those of `given` that change with time. Constants that follow from them are `held` too.
     """
 
     def __init__(
-        self, network: Network, start: Expr = ZERO, given: Collection[str] = (), settable: Collection[str] = ()
+        self,
+        network: Network,
+        start: Expr = ZERO,
+        given: Collection[str] = (),
+        settable: Collection[str] = (),
+        curves: Collection[str] = (),
     ) -> None:
         self.network, self.start, self.given, self._settable = network, start, given, settable
+        self._curves = curves
         self.params: dict[str, float] = {}  # with the file's values
         self.held: dict[str, Expr] = {}  # with their initial values
         self._resolved: dict[str, Expr] = {}
@@ -79,6 +86,9 @@ class System:
         """How much each state changes when the reaction advances by one unit of amount."""
         moved = [each for each in reaction.changes if self._reacts(each)]
         return {self._places[each]: self.resolve(self._per_extent(each, reaction)) for each in moved}
+
+    def initial_value(self, identifier: str) -> Expr:
+        return self.resolve(self._at_start(name(identifier)))
 
     def place_of(self, identifier: str) -> int | None:
         return self._places.get(identifier)
@@ -207,7 +217,10 @@ class System:
         """A constant that a setting can change is held, so that it keeps its value when others are set later."""
         is_constant = identifier in self.network.values and identifier not in self._changing | self._places.keys()
         depends_on_start = self.start is not ZERO and self.start in leaves([formula], self.start.op)
-        if is_constant and (leaves([formula], "setting") or depends_on_start):
+        follows_curve = identifier not in self._curves and any(
+            each.key in self._curves for each in leaves([formula], "param")
+        )
+        if is_constant and (leaves([formula], "setting") or depends_on_start or follows_curve):
             self.held[identifier] = formula
             return leaf("param", held_name(identifier))
         return formula

@@ -101,10 +101,11 @@ def fit_summary(view: View) -> dict:
     fit = view.fit
     names = (
         "converged log_likelihood message aic bic degrees_of_freedom horizon iterations unidentified at_bound varies "
-        "starts starts_agreeing marginal_log_likelihood"
+        "starts starts_agreeing marginal_log_likelihood interval_methods"
     )
     content = {name: getattr(fit, name) for name in names.split()}
     content["rivals"] = {each.curve: {str(rival): rival.lead for rival in each.rivals} for each in view.contests}
+    content["history"] = [each._asdict() for each in fit.history]
     content["ranking"] = [each._asdict() for each in view.ranking]
     jumps = {name: [jump._asdict() for jump in found] for name, found in fit.jumps.items()}
     checks = checks_summary(fit.checks) if fit.checks else None

@@ -112,7 +112,7 @@ def _signals(view: View) -> list[Trace | None]:
     problem, estimates = view.problem, view.estimates
     model, data = with_rows_at(problem.model, problem.data, times_between(problem.model, problem.data.times, _POINTS))
     if data is not problem.data:
-        problem = problem.changed(model=model, data=data, layout=problem.parameters)
+        problem = problem.changed(model=model, data=data, laid_out=problem.parameters)
     run = problem.run(estimates.vector, PLAIN)
     found: list[Trace | None] = []
     for i, rows in enumerate(data.split(np.arange(len(data.ys)))):

@@ -19,7 +19,7 @@ from jaxkf.report.source import Source
 def html_of(view: View, title: str, names: Sequence[str] | None) -> str:
     run = Run(title, settings=search_of(view))
     with jax.enable_x64(True):
-        if view.search is None or view.fit.checks is None:
+        if not view.has_states or view.fit.checks is None:
             return _without_data(view, run).html()
         data = view.problem.data
         source = Source.of_data(data, names)
@@ -38,5 +38,5 @@ def _without_data(view: View, run: Run) -> Page:
     source = Source((), time_unit="days" if view.calendar else None, calendar=view.calendar)
     curves = figures.curves(view, source, list(fit.varies), {})
     plots = itertools.chain(curves, figures.explanations(view), figures.correlations(view))
-    lacking = ["This fit holds no data, so they are not shown."] if view.search is None else []
+    lacking = [] if view.has_states else ["This fit holds no states, so the data are not shown."]
     return Page(run, Verdict(fit.concerns), lacking, summary.sentences(fit), [estimates_sheet(fit)], plots)

@@ -73,7 +73,7 @@ class Outcome:
         """The fit's own, and those of the checks that are too dear for every fit."""
         analysis, course = self.analysis, self.courses.at_rows
         view, ys = analysis.view, analysis.data.ys
-        in_use = InUse.of_problem(view.problem) if view else InUse.of_model(analysis.model, analysis.method)
+        in_use = view.in_use if view else InUse.of_model(analysis.model, analysis.method)
         yield from columns.swapped(self._columns())
         yield from self.cautions
         yield from free_run.fails(course.times, course.free_run, in_use)

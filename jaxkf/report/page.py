@@ -85,7 +85,7 @@ def settings_of(params: UserParams) -> dict[str, str]:
 
 
 def search_of(view: View) -> dict[str, str]:
-    if view.search is None:
+    if not view.has_states:
         return {}
     fit, problem = view.fit, view.problem
     search = f"{type(problem.method).__name__}, horizon {fit.horizon}, starts {fit.starts}"

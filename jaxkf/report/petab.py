@@ -10,15 +10,15 @@ import jax
 import numpy as np
 
 from jaxkf.fitting import summary
-from jaxkf.fitting.checks.errors import residual_size
 from jaxkf.fitting.checks.verdict import Verdict
-from jaxkf.fitting.view import View
-from jaxkf.importers.petab.problem import PetabProblem
+from jaxkf.fitting.view import View, plot_times
+from jaxkf.importers.petab.passes import TableProblem
 from jaxkf.importers.petab.specification import Scale
 from jaxkf.report import figures
 from jaxkf.report.axes import DATA, ESTIMATE, panel, short
 from jaxkf.report.files import fit_summary, save_fit, write_summary
 from jaxkf.report.page import Page, Run, estimates_sheet
+from jaxkf.report.source import Source
 from jaxkf.tables import write_csv
 
 if TYPE_CHECKING:
@@ -30,19 +30,23 @@ _MOST_LINES = 10  # experiments in one panel, each with its own colour
 
 @dataclasses.dataclass(frozen=True)
 class Estimation:
-    problem: PetabProblem
     view: View
     reached: list[float]  # each start's log-likelihood plus log prior
+
+    @property
+    def problem(self) -> TableProblem:
+        assert self.view.search is not None and isinstance(self.view.search.problem, TableProblem)
+        return self.view.search.problem
 
     @cached_property
     def rows(self) -> "DataFrame":
         """Each measurement, with its prediction and its standardised residual."""
         import pandas as pd
 
-        likelihood = self.problem._likelihood
+        likelihood = self.problem.likelihood
         with jax.enable_x64(True):
-            found = jax.jit(likelihood.predictions)(np.array(list(self.view.fit.params.values())))
-            errors = likelihood.observations.errors(found)
+            found = self.problem.predictions(self.view.estimates.vector)
+        errors = likelihood.observations.errors(found, np)
         columns = ["observable", "experiment", "time", "measurement"]
         rows = [(each.observable, each.experiment, each.time, each.value) for each in likelihood.tables.measurements]
         table = pd.DataFrame(rows, columns=columns)
@@ -50,7 +54,7 @@ class Estimation:
 
     @property
     def reading(self) -> list[str]:
-        tables = self.problem._likelihood.tables
+        tables = self.problem.likelihood.tables
         counts = self.rows.nunique()
         return [
             f"PEtab version {tables.version}, with the model {tables.model_file.name}. Measurements: {len(self.rows)}; "
@@ -59,8 +63,7 @@ class Estimation:
 
     @property
     def verdict(self) -> Verdict:
-        residuals = self.rows["residual"][~self.problem._likelihood.observations.is_laplace]
-        return Verdict.of([*self.view.fit.concerns, *residual_size(residuals.to_numpy())])
+        return Verdict(self.view.fit.concerns)
 
 
 def write_estimation(estimation: Estimation, run: Run, folder: Path) -> None:
@@ -68,6 +71,10 @@ def write_estimation(estimation: Estimation, run: Run, folder: Path) -> None:
     sentences = summary.sentences(fit)
     write_csv(folder / "simulations.csv", list(rows), [rows[name].tolist() for name in rows])
     write_csv(folder / "estimates.csv", summary.Line._fields, list(zip(*summary.lines(fit), strict=True)))
+    if fit.varies:
+        times = plot_times(estimation.view.times)
+        columns = estimation.view.over_time(times)
+        write_csv(folder / "parameters.csv", ["time", *columns], [times, *columns.values()])
     save_fit(estimation.view, estimation.verdict, folder)
     page = Page(run, estimation.verdict, estimation.reading, sentences, [estimates_sheet(fit)], _plots(estimation))
     (folder / "report.html").write_text(page.html(), encoding="utf-8")
@@ -80,7 +87,7 @@ def _plots(estimation: Estimation) -> Iterator[figures.Plot]:
 
     def data(i: int, ax: "Axes") -> str:
         name, rows = groups[i]
-        is_log = estimation.problem._likelihood.tables.observables[name].scale is not Scale.LIN
+        is_log = estimation.problem.likelihood.tables.observables[name].scale is not Scale.LIN
         runs = list(rows.sort_values("time", kind="stable").groupby("experiment", sort=False))
         if len(runs) > _MOST_LINES or rows["time"].nunique() < 3 or np.isinf(rows["time"]).any():
             # Lines over time would not do, so plot each measurement against its simulation.
@@ -110,9 +117,11 @@ def _plots(estimation: Estimation) -> Iterator[figures.Plot]:
         ax.yaxis.set_major_formatter(lambda value, _: f"{value:g}")
 
     caption = "The measurements as points. Lines join the simulations at the measured times."
+    yield from figures.curves(estimation.view, Source(()), list(estimation.view.fit.varies), {})
     yield figures.plot("Data", caption, [name for name, _ in groups], data)
     caption = (
         "How far each start ended below the best, in log-likelihood. Several at zero show that the search is done."
     )
-    yield figures.Plot("Starts", caption, [panel("", starts)])
+    if np.isfinite(estimation.reached).any():
+        yield figures.Plot("Starts", caption, [panel("", starts)])
     yield from figures.correlations(estimation.view)

@@ -1,6 +1,4 @@
-import io
 import json
-import sys
 from pathlib import Path
 
 import numpy as np
@@ -9,8 +7,8 @@ from matplotlib.figure import Figure
 
 import jaxkf
 from jaxkf import Varying
-from jaxkf.fitting.objectives import Likelihood
-from jaxkf.fitting.optimize.schedule import Search
+from jaxkf.fitting.objectives.likelihood import Likelihood
+from jaxkf.fitting.optimize.search import Search
 
 TIMES = np.arange(200.0)
 WAVE = np.sin(TIMES / 20)
@@ -77,26 +75,17 @@ def test_an_interrupt_keeps_the_best_fit_so_far(regression, monkeypatch):
 
 
 def test_an_interrupt_in_a_later_start_is_reported(regression, monkeypatch):
-    run, done = Search.from_afar, []
+    run = Search.descend
 
-    def interrupted(self, insist):
-        if done:
+    def interrupted(self, *args, **how):
+        if self.start == 2:
             raise KeyboardInterrupt
-        done.append(run(self, insist))
+        run(self, *args, **how)
 
-    monkeypatch.setattr(Search, "from_afar", interrupted)
+    monkeypatch.setattr(Search, "descend", interrupted)
     with pytest.warns(RuntimeWarning, match="interrupted in start 2 of 9"):
         fit = jaxkf.fit(regression, {"a": 0.0, "b": jaxkf.Free(0.0), "r": 1.0}, WAVE + 5, inputs=WAVE, starts=9)
     assert fit.params["b"] == pytest.approx(np.mean(WAVE + 5))
-
-
-def test_progress_shows_only_on_a_terminal(regression, monkeypatch):
-    monkeypatch.setenv("TERM", "xterm")
-    for terminal in (False, True):
-        stream = type("Stream", (io.StringIO,), {"isatty": lambda self, terminal=terminal: terminal})()
-        monkeypatch.setattr(sys, "stderr", stream)
-        fit_level(regression, WAVE, 0)
-        assert ("iteration" in stream.getvalue()) == terminal
 
 
 def test_a_saved_fit_reloads_whole(wave_fit, tmp_path):

@@ -1,5 +1,7 @@
 """The fit's derivatives and its linear algebra, against finite differences and dense matrices."""
 
+import dataclasses
+
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -9,9 +11,8 @@ import jaxkf
 from benchmarks import calibration
 from jaxkf import Free, Series, Varying
 from jaxkf.fitting.data import join
-from jaxkf.fitting.effort import Effort
-from jaxkf.fitting.objectives import objective_of
-from jaxkf.fitting.problem import FitProblem
+from jaxkf.fitting.filter_problem import FilterProblem
+from jaxkf.fitting.objectives.choice import objective_for
 from jaxkf.fitting.quadratic.gaussian import factor
 from tests.oracle import differences
 
@@ -39,8 +40,8 @@ UNKNOWNS = {
 }
 
 
-def problem_of(model, params, series, horizon=1):
-    return FitProblem(model, params, join(series), jaxkf.EKF(), None, horizon, None, Effort(model))
+def problem_of(model, params, series):
+    return FilterProblem.of(model, params, join(series), jaxkf.EKF())
 
 
 @pytest.fixture(scope="module")
@@ -59,13 +60,13 @@ def test_the_blocks_of_rows_add_up_to_the_verbs_likelihood(driven):
     problem, series, vector = driven
     params = [problem.parameters.of_series(i).values(vector, float) for i in range(3)]
     expected = sum(jaxkf.log_likelihood(DRIVEN, p, x.ys, times=x.times) for p, x in zip(params, series, strict=True))
-    assert -objective_of(problem)(vector).value == pytest.approx(float(expected), rel=1e-7)
+    assert -objective_for(problem)(vector).value == pytest.approx(float(expected), rel=1e-7)
 
 
 @pytest.mark.parametrize(("insists", "tolerance"), [(False, 2e-3), pytest.param(True, 1e-5, marks=pytest.mark.slow)])
 def test_the_gradient_along_the_chain_matches_finite_differences(driven, insists, tolerance):
     problem, _, vector = driven
-    objective, rng = objective_of(problem.judged(insists=insists)), np.random.default_rng(1)
+    objective, rng = dataclasses.replace(objective_for(problem), insists=insists), np.random.default_rng(1)
     gradient = objective.expand(objective(vector)).gradient + problem.prior(vector).gradient
     for term in problem.parameters.terms:
         way = np.zeros(len(vector))
@@ -76,7 +77,7 @@ def test_the_gradient_along_the_chain_matches_finite_differences(driven, insists
 
 def test_elimination_along_the_tree_gives_the_dense_inverse(driven):
     problem, _, vector = driven
-    objective, identity, at = objective_of(problem), np.eye(len(vector)), problem.prior(vector)
+    objective, identity, at = objective_for(problem), np.eye(len(vector)), problem.prior(vector)
     jacobian = objective.expand(objective(vector)).jacobian
     dense, free = jacobian.times(identity), np.arange(len(vector)) % 7 != 3
     matrix = dense.T @ dense + problem.prior.curvature_times(at, identity) + 0.01 * identity
@@ -96,8 +97,8 @@ def test_elimination_along_the_tree_gives_the_dense_inverse(driven):
 @pytest.mark.parametrize("horizon", [1, 8])
 def test_exact_gradients_match_finite_differences_across_blocks(horizon):
     ys = jaxkf.simulate(calibration.ROTATION, calibration.TRUTH, 0, times=calibration.ROWS).observations
-    problem = problem_of(calibration.ROTATION, calibration.GUESS, [Series(ys)], horizon).judged(insists=True)
-    objective, start = objective_of(problem), problem.prior.start
+    problem = problem_of(calibration.ROTATION, calibration.GUESS, [Series(ys)])
+    objective, start = dataclasses.replace(objective_for(problem, horizon), insists=True), problem.prior.start
     expected = differences(lambda vector: objective(vector).value, start)
     assert_allclose(objective.expand(objective(start)).gradient, expected, rtol=1e-5)
     if horizon == 1:

@@ -8,7 +8,6 @@ from scipy import linalg, stats
 
 import jaxkf
 from jaxkf import Free, RandomEffect, Series, Varying, noise
-from jaxkf.fitting.objectives import objective_of
 from jaxkf.fitting.optimize import smoothness
 from jaxkf.fitting.rivals.kalman import Kalman, Slope, System
 from jaxkf.fitting.rivals.regression import Regression
@@ -157,7 +156,7 @@ def test_the_restriction_is_the_slope_of_the_determinant_for_a_correlated_error_
     truth = {"b": lambda t: jnp.sin(t / 10)} | levels
     ys = jaxkf.simulate(model, truth, 0, times=np.arange(120.0)).observations
     search = jaxkf.fit(model, {"b": Varying(1.0)} | {name: Free(x, 0) for name, x in levels.items()}, ys)._search
-    objective, vector = objective_of(search.problem), search.state.vector
+    objective, vector = search.objective, search.state.vector
 
     def at(vector):
         return smoothness.Solution(

@@ -14,9 +14,8 @@ import jaxkf
 from jaxkf import Free, Varying
 from jaxkf.filters.ekf import EKF
 from jaxkf.fitting.data import Series, join
-from jaxkf.fitting.effort import Effort
+from jaxkf.fitting.filter_problem import FilterProblem
 from jaxkf.fitting.objectives.likelihood import Likelihood
-from jaxkf.fitting.problem import FitProblem
 from jaxkf.fitting.signal import signal_of
 from jaxkf.noise import Censored, Correlated, LogNormal, Normal, Poisson, StudentT
 from jaxkf.report.predictive import predictive_band
@@ -204,7 +203,7 @@ def test_the_fast_gradient_of_a_fit_with_curves_is_exact_in_the_errors_unknowns(
     unknowns = {"offset": Varying(0.0, knots=3), "q": Free(0.1, 0), "white": Free(0.3, 0)}
     unknowns |= {"sd": Free([0.8, 0.5], 0), "timescale": Free([2.0, 0.4], 0)}
     data = join([Series(YS, times=np.minimum(TIMES, 5 + TIMES % 10))], unknowns)
-    problem = FitProblem(model, unknowns, data, EKF(), key=None, horizon=1, mesh=None, effort=Effort(model))
+    problem = FilterProblem.of(model, unknowns, data, EKF())
     likelihood, start = Likelihood(problem), problem.prior.start
     assert not likelihood.is_exact and problem.only_noise.sum() == 6
     expected = differences(lambda vector: likelihood(vector).value, start)

@@ -10,19 +10,21 @@ from jaxkf.fitting.checks.concern import Advice, Concern, Severity, concern
 from jaxkf.fitting.objectives.objective import failure
 from jaxkf.fitting.optimize.minimizer import State, Status
 from jaxkf.fitting.optimize.newton import WALL
+from jaxkf.fitting.optimize.search import Search
 from jaxkf.fitting.passes.setup import PLAIN
 from jaxkf.fitting.problem import FitProblem
 from jaxkf.fitting.uncertainty.assess import Assessment
+from jaxkf.fitting.watch import OutOfTime, Watch
 from jaxkf.inference.debugging import SWITCH_REMEDY
 
 INTERRUPTED = "interrupted"  # the code of a fit that Ctrl-C ended
+OUT_OF_TIME = "out-of-time"
 
 _MORE_PARTICLES = Advice("use more particles", "use more particles (as in --method bootstrap:5000)")
 _MORE_ITERATIONS = Advice("raise max_iterations", "raise --max-iterations")
 # For each way in which a search can end, the cause and its own remedies.
 _ENDINGS: dict[Status, tuple[str, list[Advice]]] = {
     Status.RUNNING: ("it was stopped before its search had ended", []),
-    Status.NO_START: ("the model cannot be simulated at any start", [Advice("check the model and the bounds")]),
     Status.FILTER_FAILS: ("the filter fails at the values reached", []),
     Status.NOT_FINITE: (
         "the derivatives are not finite",
@@ -33,6 +35,7 @@ _ENDINGS: dict[Status, tuple[str, list[Advice]]] = {
     Status.DRIFTING: ("the estimate was still drifting", [_MORE_PARTICLES, _MORE_ITERATIONS]),
     Status.RANDOM_FAILURE: ("the filter or its gradient fails at the values reached", [_MORE_PARTICLES]),
     Status.OVERSHOT: ("the optimiser stepped to values where the filter fails", [Advice("lower its learning rate")]),
+    Status.SADDLE: ("it ended at a saddle point, and found no way from there to an optimum", []),
     Status.COLLAPSED: (
         "there is no maximum: the measurements repeat exactly, so the fitted noise shrinks to nothing",
         [
@@ -43,14 +46,24 @@ _ENDINGS: dict[Status, tuple[str, list[Advice]]] = {
 }
 
 
-def interrupted(start: int, starts: int) -> Concern:
-    where = f" in start {start} of {starts}" if starts > 1 else ""
-    problem = f"The fit did not converge: it was interrupted{where}, and these are the best values so far."
-    return Concern(INTERRUPTED, Severity.UNUSABLE, problem, "Run it again, and let it finish.")
+def stopped(stop: KeyboardInterrupt, watch: Watch) -> Concern:
+    latest = watch.stages[-1]
+    where = (
+        f"in start {latest.start} of {watch.starts}"
+        if 0 < latest.start <= watch.starts > 1
+        else f'in the stage "{latest.name}"'
+    )
+    code, cause, advice = INTERRUPTED, "it was interrupted", Advice("Run it again, and let it finish.")
+    if isinstance(stop, OutOfTime):
+        code, cause = OUT_OF_TIME, f"its limit of {watch.max_seconds:g} s ran out"
+        advice = Advice("Raise max_seconds.", "Raise --max-seconds.")
+    problem = f"The fit did not converge: {cause} {where}, and these are the best values so far."
+    return concern(code, Severity.UNUSABLE, problem, advice)
 
 
-def not_converged(problem: FitProblem, state: State, found: Assessment, starts: int) -> Iterator[Concern]:
+def not_converged(search: Search, found: Assessment, starts: int) -> Iterator[Concern]:
     """The first cause that applies, from the most specific."""
+    problem, state = search.problem, search.state
     ran_off = _ran_off(problem, state, found)
     if found.checks is None:
         run = problem.run(state.vector, PLAIN)
@@ -79,17 +92,12 @@ def ended(status: Status, starts: int) -> Iterator[Concern]:
 
 
 def other_optima(case: Case) -> Iterator[Concern]:
+    """A PEtab problem's starts are drawn from the whole range, so only agreement shows that the search is done."""
     fit = case.fit
-    if fit.starts_agreeing == 1 and fit.starts > 1 and fit.checks and not fit.checks.white:
-        problem = "Other starts ended elsewhere, so there may be a better optimum."
-        yield concern("other-optima", Severity.CAUTION, problem, Advice.any_of([_more_starts(fit.starts)]))
-
-
-def lone_optimum(agreeing: int, starts: int) -> Iterator[Concern]:
-    """For starts that are drawn from the whole range, where only agreement shows that the search is done."""
-    if agreeing == 1:
+    is_suspect = case.in_use.petab or (fit.starts > 1 and fit.checks and not fit.checks.white)
+    if fit.converged and fit.starts_agreeing == 1 and is_suspect:
         problem = "Only one start reached this optimum, so there may be a better one."
-        yield concern("other-optima", Severity.CAUTION, problem, Advice.any_of([_more_starts(starts)]))
+        yield concern("other-optima", Severity.CAUTION, problem, Advice.any_of([_more_starts(fit.starts)]))
 
 
 def _ran_off(problem: FitProblem, state: State, found: Assessment) -> tuple[str, ...]:

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jaxkf.diagnostics.consistency import Checks, autocorrelations, chi_square_bounds, p_value
+from jaxkf.diagnostics.consistency import Checks, autocorrelations, p_value
 from jaxkf.fitting.checks.case import Case
 from jaxkf.fitting.checks.concern import Advice, Concern, Severity, concern
 from jaxkf.fitting.checks.in_use import InUse
@@ -86,14 +86,3 @@ def outliers(checks: Checks, in_use: InUse) -> Iterator[Concern]:
         if not in_use.student_t:
             options.append(Advice("allow for outliers with noise=StudentT", "allow for outliers (--noise student-t)"))
         yield concern("outliers", Severity.REMARK, problem, Advice.any_of(options))
-
-
-def residual_size(residuals: np.ndarray) -> Iterator[Concern]:
-    """For a PEtab problem, whose standardised residuals stand in for one-step errors."""
-    if not len(residuals):
-        return
-    mean_square = float((residuals**2).mean())
-    _, upper = chi_square_bounds(len(residuals), len(residuals), 0.999)
-    if mean_square > upper:
-        problem = f"The residuals are {mean_square**0.5:.2g} times the size that the noise explains."
-        yield Concern("error-size", Severity.CAUTION, problem, "Try more starts, or revise the noise or the model.")

@@ -13,7 +13,7 @@ from jaxkf.fitting.checks.concern import Advice, Concern, Severity, concern
 from jaxkf.fitting.checks.in_use import InUse
 from jaxkf.fitting.quadratic.gaussian import unit_vectors
 from jaxkf.fitting.terms.term import Term
-from jaxkf.fitting.uncertainty.estimates import Estimates
+from jaxkf.fitting.uncertainty.estimates import Estimates, Method
 
 _UNDERMINING = 0.8  # share of a curve's variance that goes with one constant
 _MOST_TRIED = 32  # entries of one constant
@@ -45,6 +45,19 @@ def at_bound(case: Case) -> Iterator[Concern]:
         if names:
             problem = f"At a bound: {', '.join(names)}. The intervals there are one-sided and approximate."
             yield Concern("at-bound", severity, problem, advice)
+
+
+def unprofiled(case: Case) -> Iterator[Concern]:
+    """Where a limit on cost kept a constant from its profile likelihood."""
+    estimates = case.fit._estimates
+    lacking = np.isin(estimates.methods, [Method.RESCALED, Method.CUT_OFF])
+    if Method.PROFILE in estimates.methods and lacking.any():
+        names = ", ".join(estimates.parameters.names(lacking))
+        problem = f"Near a bound, {names} got {lacking.sum()} normal intervals, since so many profiles would take long."
+        advice = Advice(
+            "fit.profile_interval(name) gives the profile's.", "In Python, fit.profile_interval gives the profile's."
+        )
+        yield concern("unprofiled", Severity.REMARK, problem, advice)
 
 
 def of_series(estimates: Estimates, term: Term) -> Iterator[Concern]:

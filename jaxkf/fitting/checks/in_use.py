@@ -10,7 +10,7 @@ from jaxkf.diagnostics.consistency import has_normal_errors
 from jaxkf.filters.gaussian import GaussianFilter
 from jaxkf.filters.method import Method
 from jaxkf.fitting.findings import Findings
-from jaxkf.fitting.problem import FitProblem
+from jaxkf.fitting.objectives.objective import Objective
 from jaxkf.model.pieces import Model
 from jaxkf.noise import LogNormal, StudentT
 from jaxkf.noise.channels import PerChannel
@@ -49,8 +49,9 @@ class InUse:
         )
 
     @staticmethod
-    def of_problem(problem: FitProblem) -> "InUse":
-        by_model = InUse.of_model(problem.model, problem.method)
+    def of_objective(objective: Objective) -> "InUse":
+        problem = objective.problem
+        by_model = problem.in_use()
         unknowns = problem.unknowns.items()
         return dataclasses.replace(
             by_model,
@@ -58,7 +59,7 @@ class InUse:
             priors=frozenset(name for name, each in unknowns if each.prior_sd is not None or each.log_density()),
             in_noise=problem.roles.noise - problem.roles.means,
             fitted_noise=bool(problem.roles.noise),
-            horizon=by_model.horizon or problem.horizon > 1,
+            horizon=by_model.horizon or not objective.is_likelihood,
             bounds=bool(problem.parameters.bounded.all()),
         )
 

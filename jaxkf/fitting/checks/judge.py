@@ -39,6 +39,7 @@ _AT_AN_OPTIMUM: list[Check] = [
     uneven_noise.uneven_noise,
     identification.undetermined,
     identification.at_bound,
+    identification.unprofiled,
     identification.correlated,
     identification.few_measurements,
     errors.of_fit,

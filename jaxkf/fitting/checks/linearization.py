@@ -19,12 +19,12 @@ def bias(case: Case) -> Iterator[Concern]:
     The difference is measured at one pair of opposite points in each row, a standard deviation away in each direction.
     """
     solution, estimates = case.solution, case.fit._estimates
-    if solution is None:
+    if solution is None or not (solution.objective.is_likelihood and solution.objective.problem.is_gaussian):
         return
-    problem, vector = solution.objective.problem, estimates.vector
+    problem, vector = solution.objective.problem.filtered, estimates.vector
     data = problem.data
     is_nonlinear_ekf = isinstance(problem.method, EKF) and not problem.roles.linear
-    if not is_nonlinear_ekf or problem.horizon > 1 or not problem.keeps_covariances:
+    if not is_nonlinear_ekf or not problem.keeps_covariances:
         return
     run = solution.local.point.run
     if not run.moments["predicted"].any():

@@ -5,9 +5,9 @@ from collections.abc import Iterable
 from jaxkf.fitting.checks.concern import Concern
 
 _IN_MESSAGE = frozenset(
-    "not-converged interrupted unread ignored-density runaway-curve limited-detail curve-in-step linearization-bias "
-    "uneven-noise other-optima rival-process-noise rival-correlated-errors rival-parameter indistinguishable-curves "
-    "rivals-not-tried".split()
+    "not-converged interrupted out-of-time unread ignored-density runaway-curve limited-detail curve-in-step "
+    "linearization-bias uneven-noise other-optima rival-process-noise rival-correlated-errors rival-parameter "
+    "indistinguishable-curves rivals-not-tried".split()
 )
 
 

@@ -8,7 +8,6 @@ import numpy as np
 from jaxkf.fitting.checks.case import Case
 from jaxkf.fitting.checks.concern import Advice, Concern, Severity, concern
 from jaxkf.fitting.checks.in_use import InUse
-from jaxkf.fitting.objectives import likelihood_of
 
 _FEWEST = 15  # errors in a third of the data
 _NOTABLE = 2.5  # ratio of their sizes
@@ -29,13 +28,13 @@ def uneven_noise(case: Case) -> Iterator[Concern]:
     if (solution := case.solution) is None:
         return
     problem, data = solution.objective.problem, solution.objective.problem.data
-    if not problem.has_normal_errors or problem.horizon > 1:
+    if not problem.has_normal_errors or not solution.objective.is_likelihood:
         return
-    likelihood = likelihood_of(problem)
+    likelihood = solution.objective.likelihood
     point = likelihood(solution.local.point.vector)
     errors = np.concatenate(likelihood.informative(point))
     orders = {_AT_TIMES: np.broadcast_to(data.times[:, None], errors.shape)}
-    if (noise := problem.model.observation.noise) is None or noise.is_normal:  # so errors are on the data's scale
+    if problem.has_errors_on_data_scale:
         orders[_AT_LEVELS] = data.ys - point.run.errors.innovations
     channels = range(errors.shape[1])
     tried = {(places, j): _contrast(errors[:, j], order[:, j]) for places, order in orders.items() for j in channels}

@@ -9,11 +9,10 @@ import numpy as np
 
 from jaxkf.fitting.jumps.evidence import evidence, sizes
 from jaxkf.fitting.jumps.scan import promising_times
-from jaxkf.fitting.objectives import objective_of
 from jaxkf.fitting.objectives.objective import expansion
 from jaxkf.fitting.optimize import smoothness
 from jaxkf.fitting.optimize.minimizer import Status
-from jaxkf.fitting.optimize.schedule import Search
+from jaxkf.fitting.optimize.search import Search, Stage
 from jaxkf.fitting.optimize.smoothness import Solution
 from jaxkf.fitting.passes.setup import ROUGH
 from jaxkf.fitting.problem import FitProblem
@@ -37,13 +36,12 @@ class _Layout:
 
     @staticmethod
     def of(search: Search, *, afresh: bool = False) -> "_Layout":
-        problem, state = search.problem, search.state
-        objective = objective_of(problem).under(ROUGH)
+        objective, state = search.objective.under(ROUGH), search.state
         if (local := expansion(objective, state.vector)) is None:
             return _Layout(search, None)
         if afresh:
             return _Layout(search, smoothness.afresh(objective, local, state.prior))
-        return _Layout(search, Solution(objective, local, state.prior, problem.set_by_objective))
+        return _Layout(search, Solution(objective, local, state.prior, objective.sets))
 
     @cached_property
     def evidence(self) -> float:
@@ -55,8 +53,8 @@ class _Layout:
     def relaid(self, name: str, jumps: Iterable[Jump]) -> Search:
         """The search laid out again, with these jumps in one curve."""
         problem = self.search.problem
-        detail = problem.detail(name)._replace(jumps=tuple(sorted(jumps)))
-        return self.search.on(problem.changed(details={**problem.details, name: detail}))
+        detail = problem.details[name]._replace(jumps=tuple(sorted(jumps)))
+        return self.search.on(problem.with_details({name: detail}))
 
     def moved(self, name: str, number: int, jump: Jump) -> "_Layout":
         """This layout with one jump elsewhere, under the same smoothness."""
@@ -88,11 +86,9 @@ def jumping(problem: FitProblem) -> list[Spline]:
     return [term for term in problem.parameters.curves if isinstance(term, Spline) and term.may_jump]
 
 
-def with_jumps(search: Search) -> Search:
-    """The search with the jumps that the data support, from one that has none."""
-    if not jumping(search.problem) or search.state.status is Status.COLLAPSED:
-        return search
-    best = latest = _Layout.of(search)
+def _find_jumps(search: Search) -> None:
+    """Give a search that has no jumps those that the data support."""
+    best = latest = _Layout.of(dataclasses.replace(search))
     while latest.solution:
         latest = _one_more(latest, best.evidence - _PATIENCE)
         if not latest.evidence > -np.inf:
@@ -102,7 +98,7 @@ def with_jumps(search: Search) -> Search:
         best = _pruned(best, term.name)
         for number in range(len(best.curve(term.name).jumps)):
             best = _placed(best, term.name, number, finely=True)
-    return best.search
+    search.become(best.search)
 
 
 def _one_more(layout: _Layout, least: float) -> _Layout:
@@ -168,7 +164,7 @@ def _placed(layout: _Layout, name: str, number: int, finely: bool = False) -> _L
     found = layout if gap == first else max(layout, tried[gap].refitted(), key=lambda each: each.evidence)
     if not finely:
         return found
-    if isinstance(problem.model.dynamics, ODE) and name in problem.roles.dynamics:
+    if isinstance(problem.filtered.model.dynamics, ODE) and name in problem.roles.dynamics:
         found = _within_gaps(found, name, number)
     plausible = [each for each in tried if tried[each].evidence > tried[gap].evidence - _PLAUSIBLE]
     time = found.curve(name).jumps[number].time
@@ -202,3 +198,6 @@ def _in_gap(times: np.ndarray, gap: int) -> Jump:
 def _has_room(times: np.ndarray, jumps: tuple[Jump, ...], gap: int) -> bool:
     taken = np.r_[0, np.searchsorted(times, [jump.time for jump in jumps]), len(times)]
     return 0 < gap < len(times) and np.abs(taken - gap).min() >= _FEWEST_ROWS
+
+
+JUMPS = Stage("jumps", "a curve has jumps=True", lambda search: jumping(search.problem), _find_jumps)

@@ -14,11 +14,13 @@ import numpy as np
 from jaxkf.fitting.objectives.likelihood import Likelihood, hessian_excess
 from jaxkf.fitting.objectives.objective import Curvature, Point, Quadratic
 from jaxkf.fitting.objectives.scatter import products
+from jaxkf.fitting.optimize.saddles import SYMMETRY
+from jaxkf.fitting.optimize.search import Plan
+from jaxkf.fitting.optimize.stochastic import DRAWS
 from jaxkf.fitting.passes.filtering import Errors
 from jaxkf.fitting.passes.setup import Setting
 from jaxkf.fitting.quadratic.gaussian import factor
 
-DRAWS = 15  # of a random method, averaged because noise in derivatives would pass for information
 _FIRST_DRAW = 10**6  # beyond those of any search
 _MOST_FOR_HESSIAN = 12
 _MOST_NOISE = 0.5  # of the scores' products, in any direction
@@ -26,6 +28,19 @@ _NOISY = "random noise hides the likelihood's curvature"
 
 
 class DensityLikelihood(Likelihood):
+    has_t_intervals = False
+
+    def plan(self) -> Plan:
+        """There is no covariance to anneal, and passes are too dear for second tries."""
+        return super().plan()._replace(approach=() if self.is_random else (SYMMETRY,), second_tries=0)
+
+    @property
+    def is_random(self) -> bool:  # type: ignore[override]
+        return self.problem.filtered.method.random
+
+    def expand_steadily(self, point: Point) -> Quadratic:
+        return self.averaged(point.vector)[0]
+
     @property
     def is_exact(self) -> bool:
         return True
@@ -63,11 +78,11 @@ class DensityLikelihood(Likelihood):
         # A step of a whole standard error keeps a random gradient's noise small beside its change.
         step = 1.0 if len(scores) > 1 else 0.001
         gradient = lambda vector: self.averaged(vector)[0].gradient
-        excess = partial(hessian_excess, local, gradient, step) if len(point.vector) <= _MOST_FOR_HESSIAN else None
+        excess = partial(hessian_excess, local, gradient, step) if tree.fronts[0].own <= _MOST_FOR_HESSIAN else None
         scatter = lambda directions: total(directions) - noise(directions)
         return Curvature(local, None if self.behaves(point) else scatter, excess=excess, doubt=doubt)
 
     def _draws(self) -> list[Setting]:
-        if not self.problem.method.random:
+        if not self.is_random:
             return [self.setting]
         return [dataclasses.replace(self.setting, draw=_FIRST_DRAW + number) for number in range(DRAWS)]

@@ -20,6 +20,8 @@ _STEP = 1e-3  # of an unknown's scale
 
 
 class FamilyLikelihood(Likelihood):
+    has_t_intervals = False
+
     def informative(self, point: Point) -> list[np.ndarray]:
         telling = self.problem.data.split(point.run.moments["telling"])
         return [
@@ -28,7 +30,7 @@ class FamilyLikelihood(Likelihood):
 
     @np.errstate(all="ignore")
     def _expand(self, point: Point) -> Quadratic:
-        problem, tree, data = self.problem, self.problem.tree, self.problem.data
+        problem, tree, data = self.problem.filtered, self.problem.tree, self.problem.data
         slopes = problem.linear_filter(point.vector, self.setting).slopes(tree)
         innovations = self.innovations(point)
         counted, residuals = ~np.isnan(innovations), np.nan_to_num(innovations)

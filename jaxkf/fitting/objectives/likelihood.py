@@ -3,7 +3,6 @@
 Its Fisher information comes from the innovations e and their variances s: the sum of de de' / s + dlog(s) dlog(s)' / 2.
 """
 
-import dataclasses
 from collections.abc import Callable
 from functools import partial
 from typing import Self
@@ -11,34 +10,48 @@ from typing import Self
 import numpy as np
 
 from jaxkf.diagnostics.consistency import autocorrelation, checks_of, diffuse
-from jaxkf.fitting.objectives.objective import Curvature, Point, Quadratic, point_of
+from jaxkf.fitting.detail import MORE_KNOTS
+from jaxkf.fitting.jumps.search import JUMPS
+from jaxkf.fitting.objectives.objective import Curvature, Objective, Point, Quadratic, point_of
 from jaxkf.fitting.objectives.scatter import Colour, products
+from jaxkf.fitting.optimize.annealing import ANNEALING, FULL_ANNEALING
+from jaxkf.fitting.optimize.saddles import LOOK_AROUND, SYMMETRY
+from jaxkf.fitting.optimize.search import Plan
+from jaxkf.fitting.optimize.stages import EXACT_GRADIENT, FIRST_SHAPE, FIT, ROUGH_FIT, SMOOTHNESS
 from jaxkf.fitting.passes.filtering import Errors
 from jaxkf.fitting.passes.linear_filter import Slopes, standardized
-from jaxkf.fitting.passes.setup import PLAIN, Setting
-from jaxkf.fitting.problem import FitProblem
 from jaxkf.fitting.quadratic.jacobian import Jacobian
 
 _MOST_FOR_FORWARD_MODE = 32  # unknowns, beyond which a gradient alone is cheaper by reverse mode
+_SECOND_TRIES = 7  # with curves each costs more, and annealing alone is tried
 _LAGS = 5
 _NOTABLE_CORRELATION = 0.3  # of the innovations, at any of those lags
 _NOTABLE_SIZE = 1.3  # mean squared standardised innovation
-_MOST_FOR_HESSIAN = 40  # unknowns
+_MOST_FOR_HESSIAN = 40  # unknowns that all series share; each costs a gradient
 _MOST_FOR_RESPONSES = 12  # unknowns that all series share
 _STEP = 0.002  # of differences, in standard errors
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class Likelihood:
-    problem: FitProblem
-    setting: Setting = PLAIN
+class Likelihood(Objective):
+    has_t_intervals = True
+
+    def plan(self) -> Plan:
+        return Plan(
+            approach=(SYMMETRY, ANNEALING, FIRST_SHAPE),
+            finish=(SMOOTHNESS, ROUGH_FIT, FIT, EXACT_GRADIENT),
+            closing=(LOOK_AROUND, MORE_KNOTS, JUMPS),
+            second_approach=(SYMMETRY, FULL_ANNEALING, FIRST_SHAPE),
+            second_tries=1 if self.problem.parameters.curves else _SECOND_TRIES,
+        )
+
+    @property
+    def likelihood(self) -> Self:
+        return self
 
     @property
     def is_exact(self) -> bool:
-        return self.problem.insists or (not self.problem.parameters.curves and self.problem.horizon == 1)
-
-    def under(self, setting: Setting) -> Self:
-        return dataclasses.replace(self, setting=setting)
+        """Curves and forecasts need the linearised filter anyway, and it spares compiling the filter's derivative."""
+        return self.insists or not (self.problem.parameters.curves or self.problem.filtered.keeps_states)
 
     def __call__(self, vector: np.ndarray) -> Point:
         run = self.problem.run(vector, self.setting)
@@ -55,12 +68,12 @@ class Likelihood:
         return [np.where(diffuse(errors, variances, states), np.nan, errors) for errors, variances in parts]
 
     def expand(self, point: Point) -> Quadratic:
-        key = "likelihood", self.is_exact, self.problem.effective(self.setting), point.vector.tobytes()
-        return self.problem.remembered(key, partial(self._expand, point))
+        name = "likelihood", self.is_exact
+        return self.problem.remembered(name, self.setting, point.vector, partial(self._expand, point))
 
     @np.errstate(all="ignore")
     def _expand(self, point: Point) -> Quadratic:
-        problem, vector = self.problem, point.vector
+        problem, vector = self.problem.filtered, point.vector
         if self.is_exact and not problem.chained:
             return self.from_error_slopes(point, problem.exact_slopes(vector, self.setting).errors)
         gradient = -problem.reverse_gradient(vector, self.setting) if self.is_exact else None
@@ -96,7 +109,7 @@ class Likelihood:
 
     def gradient(self, point: Point) -> np.ndarray:
         if self.is_exact and len(self.problem.tree.dense) > _MOST_FOR_FORWARD_MODE:
-            return -self.problem.reverse_gradient(point.vector, self.setting)
+            return -self.problem.filtered.reverse_gradient(point.vector, self.setting)
         return self.expand(point).gradient
 
     def dispersion(self, local: Quadratic, step: np.ndarray, freedom: float, probes: Callable[[], np.ndarray]) -> float:
@@ -108,7 +121,7 @@ class Likelihood:
         local = self.expand(point)
         problem = self.problem
         scatter = None if self.behaves(point) else self.scatter(local)
-        if not problem.parameters.curves and scatter is None and len(point.vector) <= _MOST_FOR_HESSIAN:
+        if not problem.parameters.curves and scatter is None and problem.tree.fronts[0].own <= _MOST_FOR_HESSIAN:
             gradient = lambda vector: self.expand(self(vector)).gradient
             return Curvature(local, excess=partial(hessian_excess, local, gradient, _STEP))
         if self.is_exact or not problem.only_noise.any() or problem.tree.fronts[0].own > _MOST_FOR_RESPONSES:

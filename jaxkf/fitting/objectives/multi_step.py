@@ -14,15 +14,23 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from jaxkf.fitting.data import Data
+from jaxkf.fitting.detail import MORE_KNOTS
+from jaxkf.fitting.filter_problem import FilterProblem
 from jaxkf.fitting.objectives.likelihood import Likelihood
-from jaxkf.fitting.objectives.objective import Curvature, Point, Quadratic, point_of
+from jaxkf.fitting.objectives.objective import Curvature, Objective, Point, Quadratic, point_of
 from jaxkf.fitting.objectives.scatter import Colour, products
+from jaxkf.fitting.optimize.alternation import FORECASTS, IN_TURN
+from jaxkf.fitting.optimize.annealing import ANNEALING
+from jaxkf.fitting.optimize.saddles import SYMMETRY
+from jaxkf.fitting.optimize.search import Plan
+from jaxkf.fitting.optimize.stages import EXACT_GRADIENT, FIRST_SHAPE, SMOOTHNESS
 from jaxkf.fitting.passes.linear_filter import on_columns
 from jaxkf.fitting.passes.linearizing import Linearized, Visits
-from jaxkf.fitting.passes.setup import PLAIN, Setting
-from jaxkf.fitting.problem import FitProblem, Result
+from jaxkf.fitting.passes.setup import Setting
+from jaxkf.fitting.problem import Result
 from jaxkf.fitting.quadratic.jacobian import Jacobian
 from jaxkf.fitting.quadratic.recurrence import accumulate
+from jaxkf.fitting.terms.term import Detail
 
 
 class Runs(NamedTuple):
@@ -44,26 +52,45 @@ class Runs(NamedTuple):
     def rows(self) -> np.ndarray:
         return self.origins + self.ahead
 
-    def forecast(self, problem: FitProblem, vector: np.ndarray, setting: Setting) -> Linearized:
+    def forecast(self, problem: FilterProblem, vector: np.ndarray, setting: Setting) -> Linearized:
         visits = Visits.from_filter(problem.run(vector, setting), self.origins, self.rows, self.ahead > 1)
         return problem.linearize(vector, setting, visits)
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class MultiStep:
-    problem: FitProblem
-    setting: Setting = PLAIN
+class MultiStep(Objective):
+    problem: FilterProblem
+    is_likelihood = False
+
+    @classmethod
+    def of(cls, problem: FilterProblem, horizon: int) -> Self:
+        if not problem.is_gaussian:
+            name = type(problem.method).__name__
+            raise ValueError(f"horizon needs a Gaussian filter, such as EKF or UKF, not {name}.")
+        if not problem.has_normal_errors:
+            raise ValueError("horizon fits forecasts by least squares, so it needs cov, Normal or LogNormal noise.")
+        if horizon >= (longest := problem.data.lengths.max()):
+            raise ValueError(f"horizon counts rows, so it must be below {longest}, not {horizon}.")
+        details = dict.fromkeys(problem.details, Detail(chained=False, horizon=horizon))
+        return cls(dataclasses.replace(problem, details=details, keeps_states=True), horizon=horizon)
+
+    def plan(self) -> Plan:
+        return Plan(
+            approach=(SYMMETRY, ANNEALING, FIRST_SHAPE),
+            finish=(SMOOTHNESS, FORECASTS, IN_TURN, EXACT_GRADIENT),
+            closing=(MORE_KNOTS,),
+        )
 
     @property
-    def is_exact(self) -> bool:
-        return self.problem.insists
+    def sets(self) -> np.ndarray:
+        return self.problem.in_forecasts
 
-    def under(self, setting: Setting) -> Self:
-        return dataclasses.replace(self, setting=setting)
+    @property
+    def likelihood(self) -> Likelihood:
+        return Likelihood(self.problem, self.setting, self.insists)
 
     @cached_property
     def _runs(self) -> Runs:
-        return Runs.over(self.problem.data, self.problem.horizon)
+        return Runs.over(self.problem.data, self.horizon)
 
     @cached_property
     def _counted(self) -> np.ndarray:
@@ -71,7 +98,7 @@ class MultiStep:
         return self.problem.data.seen[self._runs.rows]
 
     def _kept(self, name: Hashable, vector: np.ndarray, compute: Callable[[], Result]) -> Result:
-        return self.problem.remembered((name, self.problem.effective(self.setting), vector.tobytes()), compute)
+        return self.problem.remembered(name, self.setting, vector, compute)
 
     def _forecasts(self, vector: np.ndarray) -> Linearized:
         return self._kept("forecasts", vector, partial(self._runs.forecast, self.problem, vector, self.setting))
@@ -80,7 +107,7 @@ class MultiStep:
         """For each distance and channel: the weight, and the sum of squared errors."""
         by_distance = lambda values: np.column_stack([np.bincount(self._runs.ahead - 1, each) for each in values.T])
         counts, squares = by_distance(self._counted), by_distance(self._forecasts(vector).error ** 2)
-        weights = counts / np.maximum(counts.sum(0), 1) * self.problem.data.seen.sum(0) / self.problem.redundancy
+        weights = counts / np.maximum(counts.sum(0), 1) * self.problem.data.seen.sum(0) / self.redundancy
         return weights, np.where(counts > 0, squares, 1)
 
     def _scales(self, vector: np.ndarray) -> np.ndarray:
@@ -147,10 +174,7 @@ class MultiStep:
             gradient = -jacobian.pull(residuals[:, None])[:, 0]
             return Quadratic(point, gradient, jacobian, residuals, self._counted.ravel())
 
-        return self._kept(("multi-step", self.is_exact, self.problem.redundancy), point.vector, build)
-
-    def gradient(self, point: Point) -> np.ndarray:
-        return self.expand(point).gradient
+        return self._kept(("multi-step", self.is_exact, self.redundancy), point.vector, build)
 
     def dispersion(self, local: Quadratic, step: np.ndarray, freedom: float, probes: Callable[[], np.ndarray]) -> float:
         """Measured by the sandwich, and averaged over the probes."""
@@ -163,7 +187,7 @@ class MultiStep:
 
     def _colour(self, point: Point) -> Colour:
         problem = self.problem
-        return Colour.of(problem.data, Likelihood(problem).innovations(point), bool(problem.parameters.curves))
+        return Colour.of(problem.data, self.likelihood.innovations(point), bool(problem.parameters.curves))
 
     def _on_innovations(self, point: Point, changes: np.ndarray) -> np.ndarray:
         """Weights (N, m, k) on the standardised innovations that stand for weights (V m, k) on the residuals.
@@ -186,7 +210,7 @@ class MultiStep:
         """Each unknown takes its information from the objective that sets it. Either group's error moves the other."""
         problem = self.problem
         data, tree = problem.data, problem.tree
-        likelihood = Likelihood(problem, self.setting)
+        likelihood = self.likelihood
         ahead = self.expand(point)  # the forecasts' quadratic model
         near = likelihood.expand(likelihood(point.vector))  # the one-step likelihood's
         own = problem.in_forecasts[:, None]

@@ -1,16 +1,21 @@
 """What an objective provides to the search and to the intervals."""
 
+import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple, Protocol
+from typing import TYPE_CHECKING, NamedTuple, Self
 
 import numpy as np
 
 from jaxkf.fitting.data import Data
 from jaxkf.fitting.passes.filtering import Run
-from jaxkf.fitting.passes.setup import Setting
+from jaxkf.fitting.passes.setup import PLAIN, Setting
 from jaxkf.fitting.problem import FitProblem
 from jaxkf.fitting.quadratic.jacobian import Jacobian
 from jaxkf.inference.status import Status
+
+if TYPE_CHECKING:
+    from jaxkf.fitting.objectives.likelihood import Likelihood
+    from jaxkf.fitting.optimize.search import Plan
 
 
 class Point(NamedTuple):
@@ -52,35 +57,74 @@ class Curvature(NamedTuple):
     doubt: str = ""  # why it cannot be trusted
 
 
-class Objective(Protocol):
-    """A function of the vector on the scale of a negative log-likelihood."""
+@dataclasses.dataclass(frozen=True, eq=False)
+class Objective:
+    """A function of the vector on the scale of a negative log-likelihood, and the plan by which to minimise it."""
+
+    problem: FitProblem
+    setting: Setting = PLAIN
+    insists: bool = False  # on exact gradients, where those with the model's Jacobians held have led nowhere
+    horizon: int = 1  # the rows ahead that it predicts
+    redundancy: float = 1.0  # by which it is divided, since it counts each measurement that often
+
+    is_likelihood = True  # whether its differences are likelihood ratios, on which profiles and tests rest
+    has_t_intervals = False  # whether its later residuals are those of normal variances, as Student's t needs
+    is_random = False
+    same_optimum = 0.5  # the distance within which two searches agree
+
+    def under(self, setting: Setting) -> Self:
+        return dataclasses.replace(self, setting=setting)
+
+    def on(self, problem: FitProblem) -> Self:
+        return dataclasses.replace(self, problem=problem)
+
+    def plan(self) -> "Plan":
+        raise NotImplementedError
+
+    def draw(self, rng: np.random.Generator) -> np.ndarray:
+        """A further start: the guess, moved by about its own size but at most by a prior's sd. Curves stay flat."""
+        parameters, prior = self.problem.parameters, self.problem.prior
+        sizes = np.minimum(parameters.scale(prior.start), np.maximum(prior.precision, 1e-300) ** -0.5)
+        return prior.start + sizes * parameters.spread(lambda term: rng.normal(size=term.shape))
 
     @property
-    def problem(self) -> FitProblem: ...
+    def sets(self) -> np.ndarray:
+        """Which positions it sets. The others are left to its `likelihood`."""
+        return np.ones(self.problem.parameters.size, bool)
 
     @property
-    def setting(self) -> Setting: ...
+    def likelihood(self) -> "Likelihood":
+        """That of the one-step errors."""
+        raise NotImplementedError
 
     @property
     def is_exact(self) -> bool:
         """Whether its gradient is the value's own, and not that with the model's Jacobians held."""
+        return self.insists
 
-    def under(self, setting: Setting) -> "Objective": ...
+    def __call__(self, vector: np.ndarray) -> Point:
+        raise NotImplementedError
 
-    def __call__(self, vector: np.ndarray) -> Point: ...
+    def expand(self, point: Point) -> Quadratic:
+        raise NotImplementedError
 
-    def expand(self, point: Point) -> Quadratic: ...
+    def expand_steadily(self, point: Point) -> Quadratic:
+        """The expansion, averaged over several draws if it is random."""
+        return self.expand(point)
 
     def gradient(self, point: Point) -> np.ndarray:
         """The gradient that `expand` would give, found in the cheapest way."""
+        return self.expand(point).gradient
 
     def dispersion(self, local: Quadratic, step: np.ndarray, freedom: float, probes: Callable[[], np.ndarray]) -> float:
         """How many times noisier the gradient is along the curves than the information says.
 
         `step` leads to the optimum, which has `freedom` effective parameters; `probes` gives directions in the curves.
         """
+        return 1.0
 
-    def curvature(self, point: Point) -> Curvature: ...
+    def curvature(self, point: Point) -> Curvature:
+        raise NotImplementedError
 
 
 def point_of(vector: np.ndarray, value: float, run: Run) -> Point:

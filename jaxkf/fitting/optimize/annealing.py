@@ -5,67 +5,68 @@ A filter that trusts a wrong oscillator loses phase and never regains it, and it
 
 import dataclasses
 import warnings
-from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
-from jaxkf.fitting.objectives.likelihood import Likelihood
+from jaxkf.fitting.filter_problem import FilterProblem
 from jaxkf.fitting.objectives.objective import Objective, Point
-from jaxkf.fitting.optimize.minimizer import Stage, State
+from jaxkf.fitting.optimize.search import Search, Stage
 from jaxkf.fitting.optimize.smoothness import first_guess, keep_stiff
 from jaxkf.fitting.passes.setup import ROUGH, Setting
-from jaxkf.fitting.problem import FitProblem
 
 _FIRST_LEVEL, _LAST_LEVEL = 1e-2, 5e-9  # of the noise: extra variance per row, over the state's own
 _EASY = 2  # steps; after a stage that took no more, the next level is skipped
 _WELL_PREDICTED = 1.5  # mean squared standardised innovation
 
 
-def roughly(problem: FitProblem) -> float:
+def roughly(objective: Objective) -> float:
     """A predicted gain from which one more step comes near enough."""
-    return max(problem.data.seen.sum() / 60, 0.5)
+    return max(objective.problem.data.seen.sum() / 60, 0.5)
 
 
-def anneal(objective: Objective, state: State, run: Callable[[Stage, State], State], steps: int, insist: bool) -> State:
+def _can_anneal(search: Search) -> bool:
+    return search.problem.is_gaussian and bool(_moved(search).any())
+
+
+def _moved(search: Search) -> np.ndarray:
+    """Noise levels mean nothing beside the extra noise."""
+    return search.objective.sets & ~search.problem.only_noise
+
+
+def _anneal(search: Search, fully: bool) -> None:
     """Fit the unknowns that enter the means, under less and less extra noise.
 
-    By default that happens only if the start predicts badly, and the result is kept only if it is better. To `insist`
-    is to start where the filter simply follows the data, and to go all the way.
+    By default that ends once the model predicts well, and the result is kept only if it is better. To anneal `fully` is
+    to start where the filter simply follows the data, and to go all the way.
     """
-    problem, start = objective.problem, state
-    plain = Likelihood(problem, ROUGH)
-    free = problem.in_forecasts if problem.horizon > 1 else ~problem.only_noise
-    if not problem.is_gaussian or not free.any() or (not insist and predicts_well(problem, state.vector)):
-        return state
-    scales = _first_scales(problem, plain(state.vector))
-    uninflated = objective.under(ROUGH)
-    at_start = uninflated(start.vector).value
-    level = 1.0 if insist else _FIRST_LEVEL
+    start, plain = search.state, search.objective.under(ROUGH)
+    scales = _first_scales(search.problem.filtered, plain.likelihood(start.vector))
+    at_start = plain(start.vector).value
+    level = 1.0 if fully else _FIRST_LEVEL
     while level > _LAST_LEVEL:
-        inflated = objective.under(Setting(rough=True, extra=tuple(level * scales**2)))
-        if (point := inflated(state.vector)).value == np.inf:
+        inflated = plain.under(Setting(rough=True, extra=tuple(level * scales**2)))
+        if (point := inflated(search.state.vector)).value == np.inf:
             level /= 10
             continue
-        if state is start and state.prior.smoothed and (local := inflated.expand(point)).is_finite:
-            state = state.under(first_guess(local, state.prior))
-        before = state.iterations
-        stage = Stage(f"extra noise {level:.0e}", inflated, free, roughly(problem), steps, keep_stiff, hasty=True)
-        state = run(stage, state)
-        point = inflated(state.vector)
+        if search.state is start and start.prior.smoothed and (local := inflated.expand(point)).is_finite:
+            search.state = start.under(first_guess(local, start.prior))
+        before, steps = search.state.iterations, max(1, search.iterations // 25)
+        search.descend(inflated, _moved(search), roughly(plain), iterations=steps, tuner=keep_stiff, hasty=True)
+        point = inflated(search.state.vector)
         scales = _spread(point)
-        was_easy = state.iterations - before <= _EASY
-        level /= 100 if was_easy and not insist else 10
-        negligible = abs(point.value - uninflated(state.vector).value) < 1
-        if negligible or (not insist and predicts_well(problem, state.vector)):
+        was_easy = search.state.iterations - before <= _EASY
+        level /= 100 if was_easy and not fully else 10
+        negligible = abs(point.value - plain(search.state.vector).value) < 1
+        if negligible or (not fully and predicts_well(search)):
             break
-    if not insist and at_start < uninflated(state.vector).value:
-        return dataclasses.replace(state, vector=start.vector)
-    return state
+    if not fully and at_start < plain(search.state.vector).value:
+        search.state = dataclasses.replace(search.state, vector=start.vector)
 
 
-def predicts_well(problem: FitProblem, vector: np.ndarray) -> bool:
-    likelihood = Likelihood(problem, ROUGH)
-    point = likelihood(vector)
+def predicts_well(search: Search) -> bool:
+    likelihood = search.objective.likelihood.under(ROUGH)
+    point = likelihood(search.state.vector)
     with warnings.catch_warnings(action="ignore"):
         return point.value < np.inf and np.nanmean(likelihood.innovations(point) ** 2) < _WELL_PREDICTED
 
@@ -77,7 +78,7 @@ def _spread(point: Point) -> np.ndarray:
         return np.nan_to_num(high - low, posinf=0)
 
 
-def _first_scales(problem: FitProblem, point: Point) -> np.ndarray:
+def _first_scales(problem: FilterProblem, point: Point) -> np.ndarray:
     """A measured state varies as much as the data say, and a hidden one as much as the starting model does."""
     means = point.run.moments["mean"]
     sensor = np.abs(problem.first_sensor(point.vector, means[0]))
@@ -88,3 +89,12 @@ def _first_scales(problem: FitProblem, point: Point) -> np.ndarray:
     # A state that the sensor barely feels would get an absurd scale from the data.
     capped = np.minimum(by_data, np.where(by_model > 0, 100 * by_model, np.inf))
     return np.where(np.isfinite(by_data), capped, by_model)
+
+
+ANNEALING = Stage(
+    "annealing",
+    "the start predicts badly",
+    lambda search: _can_anneal(search) and not predicts_well(search),
+    partial(_anneal, fully=False),
+)
+FULL_ANNEALING = Stage("full annealing", "the best result so far is poor", _can_anneal, partial(_anneal, fully=True))

@@ -2,7 +2,7 @@
 
 import dataclasses
 import enum
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -12,11 +12,10 @@ from jaxkf.fitting.prior import Prior
 
 
 class Status(enum.Enum):
-    """How a stage ended. `checks/convergence.py` puts each in words."""
+    """How a descent ended. `checks/convergence.py` puts each in words."""
 
     CONVERGED = enum.auto()
     RUNNING = enum.auto()
-    NO_START = enum.auto()  # no drawn start can be simulated
     FILTER_FAILS = enum.auto()
     NOT_FINITE = enum.auto()  # the derivatives
     STALLED = enum.auto()
@@ -24,6 +23,7 @@ class Status(enum.Enum):
     DRIFTING = enum.auto()  # a random method's estimate
     RANDOM_FAILURE = enum.auto()  # a random method's filter or gradient fails
     OVERSHOT = enum.auto()  # an optax optimiser stepped to where the filter fails
+    SADDLE = enum.auto()  # each search from a lower point nearby ended at another
     COLLAPSED = enum.auto()  # the fitted noise shrinks to nothing
 
 
@@ -33,7 +33,7 @@ class State:
 
     vector: np.ndarray
     prior: Prior
-    value: float = np.inf  # of the stage's objective plus the prior
+    value: float = np.inf  # of the latest descent's objective plus the prior
     iterations: int = 0
     status: Status = Status.RUNNING
 
@@ -54,16 +54,15 @@ class Tuned(NamedTuple):
 
 
 class Tuner(Protocol):
-    """Sets the curves' smoothness as a stage goes, unless told to `hold` it."""
+    """Sets the curves' smoothness as a descent goes, unless told to `hold` it."""
 
     def __call__(self, objective: Objective, local: Quadratic, prior: Prior, free: np.ndarray, hold: bool) -> Tuned: ...
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Stage:
+class Descent:
     """One minimisation."""
 
-    name: str
     objective: Objective
     free: np.ndarray  # which positions move
     tolerance: float  # on the predicted gain
@@ -77,6 +76,9 @@ class Stage:
         return self.tuner(self.objective, local, prior, self.free, hold)
 
 
-class Minimizer(Protocol):
-    def __call__(self, stage: Stage, state: State) -> Iterator[State]:
-        """Yield the state after each step. The last one says how the stage ended."""
+class Minimizer(NamedTuple):
+    steps: Callable[[Descent, State], Iterator[State]]  # yields the state after each; the last says how it ended
+    iterations: int  # for each descent, by default
+    precision: float  # the least predicted gain that it can resolve
+    is_quick: bool  # whether it takes so few steps that a descent is worth repeating
+    stand_in: "Minimizer | None" = None  # for another process, if this one cannot be pickled

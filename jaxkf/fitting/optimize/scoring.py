@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxkf.fitting.objectives.objective import Point
 from jaxkf.fitting.optimize.collapse import is_collapsing
-from jaxkf.fitting.optimize.minimizer import Stage, State, Status
+from jaxkf.fitting.optimize.minimizer import Descent, Minimizer, State, Status
 from jaxkf.fitting.optimize.newton import STEP_CAP, Newton
 from jaxkf.fitting.quadratic.gaussian import Gaussian
 
@@ -86,59 +86,61 @@ class _History:
         return len(latest) == _PATIENCE and min(latest) < 0 and sum(latest) < gain
 
 
-def by_scoring(stage: Stage, state: State) -> Iterator[State]:
-    if (point := stage.objective(state.vector)).value == np.inf:
+def by_scoring(descent: Descent, state: State) -> Iterator[State]:
+    if (point := descent.objective(state.vector)).value == np.inf:
         yield state.ended(Status.FILTER_FAILS)
         return
     region, history = _Region(), _History()
     collapsing = 0  # steps in a row at which the noise seemed to shrink to nothing
-    for iteration in range(stage.iterations + 1):
-        if not (local := stage.objective.expand(point)).is_finite:
+    for iteration in range(descent.iterations + 1):
+        if not (local := descent.objective.expand(point)).is_finite:
             yield state.ended(Status.NOT_FINITE)
             return
-        tuned = stage.tune(local, state.prior, hold=iteration >= _MOST_TUNINGS)
-        newton = Newton(local, tuned.prior, stage.free, tuned.tilt)
+        tuned = descent.tune(local, state.prior, hold=iteration >= _MOST_TUNINGS)
+        newton = Newton(local, tuned.prior, descent.free, tuned.tilt)
         state = dataclasses.replace(state, prior=tuned.prior, value=newton.value)
         gaussian = region.gaussian(newton)
         gain = float(newton.gradient @ gaussian.solve(newton.gradient)) / 2
         # Damping can make the gain small far from an optimum, so outside annealing the undamped gain must be small too.
-        annealing = stage.objective.setting.extra is not None
-        near = gain < stage.tolerance and tuned.settled and (annealing or newton.gain < stage.tolerance)
-        if near and not (stage.hasty and gain > stage.tolerance / 20):
+        annealing = descent.objective.setting.extra is not None
+        near = gain < descent.tolerance and tuned.settled and (annealing or newton.gain < descent.tolerance)
+        if near and not (descent.hasty and gain > descent.tolerance / 20):
             yield state.ended(Status.CONVERGED)
             return
-        collapsing = collapsing + 1 if is_collapsing(stage.objective.problem, point) else 0
-        if collapsing > _COLLAPSING_STEPS or iteration == stage.iterations:
+        collapsing = collapsing + 1 if is_collapsing(descent.objective.problem, point) else 0
+        if collapsing > _COLLAPSING_STEPS or iteration == descent.iterations:
             yield state.ended(Status.COLLAPSED if collapsing > _COLLAPSING_STEPS else Status.OUT_OF_ITERATIONS)
             return
 
-        circling = not stage.objective.is_exact and history.is_circling(gain)
-        trial = None if circling else _improve(stage, newton, region, gaussian, history.secants(newton, gain))
+        circling = not descent.objective.is_exact and history.is_circling(gain)
+        trial = None if circling else _improve(descent, newton, region, gaussian, history.secants(newton, gain))
         if trial is not None:
             point, history.previous = trial, newton
             history.gains.append(_gained(newton, trial))
             yield (state := state.moved(point.vector, newton.value - history.gains[-1]))
         if near or circling or (trial is None and tuned.settled):
-            hidden = _FLAT if stage.objective.is_exact else _INEXACT
-            converged = near or newton.gain < max(hidden, stage.tolerance)
+            hidden = _FLAT if descent.objective.is_exact else _INEXACT
+            converged = near or newton.gain < max(hidden, descent.tolerance)
             yield state.ended(Status.CONVERGED if converged else Status.STALLED)
             return
         if trial is None:
             region, history = _Region(), _History()
 
 
-def _improve(stage: Stage, newton: Newton, region: _Region, gaussian: Gaussian, secants: list[Secant]) -> Point | None:
+def _improve(
+    descent: Descent, newton: Newton, region: _Region, gaussian: Gaussian, secants: list[Secant]
+) -> Point | None:
     """A better point, or None if ever shorter steps find none."""
     for _ in range(_MOST_TRIALS):
         proposed = -_with_secants(gaussian, secants, newton.gradient)
         step = newton.limited(proposed, region.cap * 2)
         promised = -newton.gradient @ step / 2 if secants else newton.promise(step)
-        trial = stage.objective(newton.local.point.vector + step)
-        ratio = _achieved(stage, newton, trial, promised)
+        trial = descent.objective(newton.local.point.vector + step)
+        ratio = _achieved(descent, newton, trial, promised)
         region.judge(ratio, newton.longest(step))
         if ratio > _LEAST_RATIO:
             return trial
-        least = min(stage.tolerance, _FLAT) / 10 if stage.objective.is_exact else stage.tolerance / 3
+        least = min(descent.tolerance, _FLAT) / 10 if descent.objective.is_exact else descent.tolerance / 3
         if promised < least and not secants:
             break
         secants.clear()
@@ -151,7 +153,7 @@ def _gained(newton: Newton, trial: Point) -> float:
     return float(newton.value - trial.value - newton.prior(trial.vector).value - tilted)
 
 
-def _achieved(stage: Stage, newton: Newton, trial: Point, promised: float) -> float:
+def _achieved(descent: Descent, newton: Newton, trial: Point, promised: float) -> float:
     """The share of the promised gain that a trial brings."""
     step, gained = trial.vector - newton.local.point.vector, _gained(newton, trial)
     if not np.isfinite(gained) or not promised > 0:
@@ -159,10 +161,10 @@ def _achieved(stage: Stage, newton: Newton, trial: Point, promised: float) -> fl
     # Far down a logarithmic scale, a right step changes less than rounding does.
     unresolved = max(promised, abs(gained)) < 1e-13 * abs(newton.value) or gained == 0
     # An inexact gradient is off by a term of first order, which near its root outweighs the gain.
-    masked = not stage.objective.is_exact and -gained < promised + 4 * promised**0.5
+    masked = not descent.objective.is_exact and -gained < promised + 4 * promised**0.5
     if gained > promised / 4 or not (unresolved or masked):
         return gained / promised
-    gradient = stage.objective.expand(trial).gradient + newton.prior(trial.vector).gradient + newton.tilt
+    gradient = descent.objective.expand(trial).gradient + newton.prior(trial.vector).gradient + newton.tilt
     # The value cannot judge the step, so the share of the slope that is left along it does.
     left = (gradient @ step) / (newton.gradient @ step)
     nearer = left > -_CONTRACTION if unresolved else abs(left) < _CONTRACTION
@@ -186,3 +188,6 @@ def _with_secants(gaussian: Gaussian, secants: list[Secant], gradient: np.ndarra
     along = step @ gradient / (step @ change)
     rest = _with_secants(gaussian, earlier, gradient - along * change)
     return rest + (along - change @ rest / (step @ change)) * step
+
+
+SCORING = Minimizer(by_scoring, iterations=200, precision=1e-8, is_quick=True)

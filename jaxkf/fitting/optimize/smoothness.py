@@ -79,8 +79,8 @@ class Solution:
 
         Errors smaller than a stated noise are no reason for a rougher curve. A fitted noise will follow them.
         """
-        problem = self.objective.problem
-        least = 1e-4 if problem.horizon > 1 or problem.only_noise.any() else 1.0
+        is_stated = self.objective.is_likelihood and not self.objective.problem.only_noise.any()
+        least = 1.0 if is_stated else 1e-4
         return max(self.objective.dispersion(self.local, self.step, self.freedom, self._curve_probes), least)
 
     def probes(self, count: int = _PROBES) -> np.ndarray:
@@ -211,7 +211,7 @@ def settled(solution: Solution, passes: int, lean: float = 0.0) -> Settled:
 
 def afresh(objective: Objective, local: Quadratic, prior: Prior) -> Solution:
     """Choose the smoothness from the rough side. From the stiff side, detail would be taken for noise and stay so."""
-    start = Solution(objective, local, first_guess(local, prior), objective.problem.set_by_objective)
+    start = Solution(objective, local, first_guess(local, prior), objective.sets)
     targets = {block: prior.blocks[block].group_size / 3 for block in prior.smoothed}
     return settled(with_freedom(start, targets, passes=4), passes=20).solution
 
@@ -254,7 +254,7 @@ def _by_gains(solution: Solution) -> np.ndarray | float:
         return 0.0
     if not (problem.parameters.curves and problem.is_gaussian and local.point.run.moments["predicted"].any()):
         return 0.0
-    linear = problem.linear_filter(local.point.vector, solution.objective.setting)
+    linear = problem.filtered.linear_filter(local.point.vector, solution.objective.setting)
     if not linear.model.sensor_noise_slopes:
         return 0.0
     effects = local.jacobian.times(solution.probes(_GAIN_PROBES))[: len(local.counted)]

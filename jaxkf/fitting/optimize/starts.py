@@ -1,93 +1,116 @@
-"""Searching from several points."""
+"""Searching from several points.
 
+The searches that a fit makes by itself do not depend on `starts` or on the key, and those that were asked for follow
+them, each from its own stream of random numbers. So a fit with more starts holds every search of one with fewer.
+"""
+
+import contextvars
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
+import jax
 import numpy as np
 
-from jaxkf.fitting.objectives import likelihood_of, objective_of
+from jaxkf.fitting import watch
 from jaxkf.fitting.optimize.minimizer import State, Status
-from jaxkf.fitting.optimize.schedule import Search
-from jaxkf.fitting.optimize.scoring import by_scoring
-from jaxkf.fitting.optimize.smoothness import Solution
-from jaxkf.fitting.problem import FitProblem
+from jaxkf.fitting.optimize.search import Search, Stage
+from jaxkf.fitting.problem import for_fitting
 
-SAME_OPTIMUM = 0.5  # in log-likelihood
 _TIED = 1e-3  # in log-likelihood: among searches this close, one that converged is preferred
-_MOST_UNASKED = 8  # searches, when the user asked for one
-_ENOUGH_AGREEING = 4
+_ENOUGH_AGREEING = 4  # searches, for a poor result to be blamed on the model
 _STUCK = (Status.FILTER_FAILS, Status.NOT_FINITE, Status.STALLED)
 
 
 @dataclasses.dataclass
 class Starts:
-    """The searches so far. Each is listed before it runs, so that an interrupt loses none."""
+    """The searches so far, by number. Each is listed before it runs, so that a stop loses none."""
 
-    first: Search
+    template: Search  # at the user's guess
+    count: int
     rng: np.random.Generator
-    searches: list[Search] = dataclasses.field(default_factory=list)
-    _rated: list[float] = dataclasses.field(default_factory=list)
+    devices: Sequence[jax.Device | None] = ()  # with any, there is no guess, and each runs a share of the starts
+    searches: dict[int, Search] = dataclasses.field(default_factory=dict)
+    criteria: dict[int, float] = dataclasses.field(default_factory=dict)  # of those that have ended
 
-    def run(self, count: int) -> None:
-        """Search from `count` points. If that is 1, go on to further points while the best result is poor."""
-        for number, start in enumerate(self._points(count == 1)):
-            if number >= count and not (count == 1 and self._worth_another()):
-                return
-            search = dataclasses.replace(self.first, state=State(start, self.first.state.prior))
-            self.searches.append(search)
-            search.from_afar(insist=number >= count)
-
-    @property
-    def criteria(self) -> list[float]:
-        if len(self.searches) == 1:  # nothing to compare
-            return [0.0]
-        self._rated += [self._criterion(each) for each in self.searches[len(self._rated) :]]
-        return self._rated
-
-    def _criterion(self, search: Search) -> float:
-        """A search's criterion under the first search's redundancy, so that all are on one scale."""
-        scale, own = self.searches[0].problem.redundancy, search.problem.redundancy
-        state = search.state.under(search.state.prior.scaled(own / scale))
-        return criterion(search.problem.judged(redundancy=scale), state)
+    def run(self) -> None:
+        watch.current().starts = self.count
+        if not self.devices:
+            self._from_the_guess()
+        streams = list(enumerate(self.rng.spawn(self.count), 1))[len(self.searches) :]
+        if not self.devices:
+            for number, stream in streams:
+                self._from_a_draw(number, stream)
+            return
+        # Most of the time is spent in compiled code, so threads run side by side and share one compilation.
+        with ThreadPoolExecutor(len(self.devices)) as pool:
+            try:
+                jobs = [partial(self._on_device, *each) for each in streams]
+                for future in [pool.submit(contextvars.copy_context().run, job) for job in jobs]:
+                    future.result()
+            except BaseException:
+                watch.current().is_interrupted = True
+                pool.shutdown(cancel_futures=True)
+                raise
 
     @property
     def best(self) -> Search:
-        """Of those at the best optimum, the first that converged."""
-        near = [each for each, x in zip(self.searches, self.criteria, strict=True) if x <= min(self.criteria) + _TIED]
+        """Of those at the best optimum, the first that converged; or, before any has ended, the lowest."""
+        if not self.criteria:
+            return min(self.searches.values(), key=lambda search: search.state.value, default=self.template)
+        near = [self.searches[number] for number in self._within(_TIED)]
         return next((each for each in near if each.state.status is Status.CONVERGED), near[0])
 
     @property
     def agreeing(self) -> int:
-        return int((np.array(self.criteria) < min(self.criteria) + SAME_OPTIMUM).sum())
+        return max(len(self._within(self.template.objective.same_optimum)), 1)
 
-    def _points(self, twice: bool) -> Iterator[np.ndarray]:
-        """The guess, if `twice` again for annealing, then points scattered about it."""
-        problem, start = self.first.problem, self.first.state.vector
-        yield start
-        if twice:
-            yield start
-        sizes = problem.parameters.scale(start)
-        sizes = np.minimum(sizes, np.maximum(problem.prior.precision, 1e-300) ** -0.5)  # at most a prior's sd
-        while True:
-            yield start + sizes * problem.parameters.spread(lambda term: self.rng.normal(size=term.shape))
+    def _within(self, distance: float) -> list[int]:
+        least = min(self.criteria.values(), default=np.inf)
+        return sorted(number for number, value in self.criteria.items() if value <= least + distance)
 
-    def _worth_another(self) -> bool:
-        problem, state = self.best.problem, self.best.state
-        affordable = problem.is_gaussian and problem.horizon == 1 and self.first.minimizer is by_scoring
-        most = 2 if problem.parameters.curves else _MOST_UNASKED
-        if not affordable or len(self.searches) >= most or self.agreeing >= _ENOUGH_AGREEING:
-            return False
-        return state.status in _STUCK or (
-            state.status is Status.CONVERGED and likelihood_of(problem).predicts_poorly(state.vector)
-        )
+    def _from_the_guess(self) -> None:
+        """While the result is poor, try the guess again by the second approach, and then points scattered about it."""
+        objective, point = self.template.objective, self.template.state.vector
+        plan, rng = objective.plan(), np.random.default_rng(0)
+        self._search(1, point, plan.approach)
+        for number in range(2, 2 + plan.second_tries * self.template.minimizer.is_quick):
+            if self.agreeing >= _ENOUGH_AGREEING or not self._is_poor():
+                return
+            self._search(number, point, plan.second_approach)
+            point = objective.draw(rng)
+
+    def _is_poor(self) -> bool:
+        objective, state = self.best.objective, self.best.state
+        if state.status is Status.CONVERGED:
+            return objective.likelihood.predicts_poorly(state.vector)
+        return state.status in _STUCK
+
+    def _on_device(self, number: int, stream: np.random.Generator) -> None:
+        with for_fitting(), jax.default_device(self.devices[number % len(self.devices)]):
+            self._from_a_draw(number, stream)
+
+    def _from_a_draw(self, number: int, stream: np.random.Generator) -> None:
+        objective = self.template.objective
+        with watch.stage("draw", "more starts were asked for", number):
+            point = objective.draw(stream)
+        self._search(number, point, objective.plan().approach)
+
+    def _search(self, number: int, point: np.ndarray, approach: Sequence[Stage]) -> None:
+        search = dataclasses.replace(self.template, state=State(point, self.template.state.prior), start=number)
+        self.searches[number] = search
+        search.from_afar(approach)
+        self.criteria[number] = _criterion(search, self.searches[min(self.searches)].objective.redundancy)
 
 
-def criterion(problem: FitProblem, state: State) -> float:
-    """What searches are compared by. Each chose its own smoothness, so it pays for the freedom that it took."""
-    objective = objective_of(problem)
-    point = objective(state.vector)
-    cost = point.value + state.prior(state.vector).value
-    if not state.prior.smoothed or cost == np.inf or not (local := objective.expand(point)).is_finite:
+def _criterion(search: Search, redundancy: float) -> float:
+    """What searches are compared by, on one scale. Each chose its smoothness, so it pays for the freedom it took."""
+    objective = dataclasses.replace(search.objective, redundancy=redundancy)
+    vector, prior = search.state.vector, search.state.prior.scaled(search.objective.redundancy / redundancy)
+    point = objective(vector)
+    cost = point.value + prior(vector).value
+    if not prior.smoothed or cost == np.inf or not objective.expand(point).is_finite:
         return cost
-    solution = Solution(objective, local, state.prior, problem.set_by_objective)
+    solution = dataclasses.replace(search, objective=objective, state=State(vector, prior)).solution()
     return cost + solution.dispersion * solution.freedom

@@ -12,9 +12,8 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxkf.fitting.objectives.density import DensityLikelihood
 from jaxkf.fitting.objectives.objective import Objective, Quadratic
-from jaxkf.fitting.optimize.minimizer import Stage, State, Status
+from jaxkf.fitting.optimize.minimizer import Descent, Minimizer, State, Status
 from jaxkf.fitting.optimize.newton import STEP_CAP, Newton
 from jaxkf.fitting.optimize.stochastic import CLOSE_ENOUGH
 
@@ -40,28 +39,30 @@ class _Progress:
     memory: "optax.OptState"
 
 
+def with_optax(optimizer: "optax.GradientTransformation", stand_in: Minimizer) -> Minimizer:
+    if not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
+        raise TypeError(f"optimizer must be an optax optimiser, such as optax.adam(0.05), not {optimizer!r}.")
+    if hasattr(optimizer.init(jax.numpy.zeros(1)), "steps_since_sync"):
+        raise TypeError("optax.lookahead keeps two sets of parameters, and fit has one. Pass its inner optimiser.")
+    return Minimizer(_Steps(optimizer), iterations=2000, precision=1e-3, is_quick=False, stand_in=stand_in)
+
+
 @dataclasses.dataclass(frozen=True)
-class WithOptax:
+class _Steps:
     optimizer: "optax.GradientTransformation"
 
-    def __post_init__(self) -> None:
-        if not (hasattr(self.optimizer, "init") and hasattr(self.optimizer, "update")):
-            raise TypeError(f"optimizer must be an optax optimiser, such as optax.adam(0.05), not {self.optimizer!r}.")
-        if hasattr(self.optimizer.init(jax.numpy.zeros(1)), "steps_since_sync"):
-            raise TypeError("optax.lookahead keeps two sets of parameters, and fit has one. Pass its inner optimiser.")
-
-    def __call__(self, stage: Stage, state: State) -> Iterator[State]:
+    def __call__(self, descent: Descent, state: State) -> Iterator[State]:
         whitened = bool(state.prior.smoothed)
-        last = state.iterations + stage.iterations
+        last = state.iterations + descent.iterations
         progress = None
         reach = 1.0  # see `_whitened`
         earlier_gain = np.inf
-        while local := _expansion(stage.objective, state.vector):
-            tuned = stage.tune(local, state.prior)
-            newton = Newton(local, tuned.prior, stage.free, tuned.tilt)
+        while local := _expansion(descent.objective, state.vector):
+            tuned = descent.tune(local, state.prior)
+            newton = Newton(local, tuned.prior, descent.free, tuned.tilt)
             state = state.under(tuned.prior)
-            if state.iterations >= last or (newton.gain < stage.tolerance and tuned.settled):
-                close = newton.gain < max(CLOSE_ENOUGH, stage.tolerance)
+            if state.iterations >= last or (newton.gain < descent.tolerance and tuned.settled):
+                close = newton.gain < max(CLOSE_ENOUGH, descent.tolerance)
                 yield state.ended(Status.CONVERGED if close else Status.OUT_OF_ITERATIONS)
                 return
             # A small learning rate does not get through a round, and a large one overshoots.
@@ -74,21 +75,21 @@ class WithOptax:
             if whitened or progress is None:
                 progress = _Progress(coordinates.start, self.optimizer.init(jax.numpy.asarray(coordinates.start)))
             steps = min(_WHITENED_ROUND if whitened else _ROUND, last - state.iterations)
-            for reached in self._round(stage, state, newton, coordinates, progress, steps):
+            for reached in self._round(descent, state, newton, coordinates, progress, steps):
                 state = reached
                 if state.status is not Status.OVERSHOT or not whitened:
                     yield state
             if state.status is Status.OVERSHOT and not whitened:
                 return
-        fails = stage.objective(state.vector).value == np.inf
+        fails = descent.objective(state.vector).value == np.inf
         yield state.ended(Status.FILTER_FAILS if fails else Status.NOT_FINITE)
 
     def _round(
-        self, stage: Stage, state: State, newton: Newton, coordinates: Coordinates, progress: _Progress, steps: int
+        self, descent: Descent, state: State, newton: Newton, coordinates: Coordinates, progress: _Progress, steps: int
     ) -> Iterator[State]:
         """Step until the steps run out or the value stands still."""
-        objective, values = stage.objective, [np.inf]
-        random = objective.problem.method.random
+        objective, values = descent.objective, [np.inf]
+        random = objective.is_random
         for _ in range(steps):
             setting = dataclasses.replace(objective.setting, draw=1 + state.iterations if random else 0)
             evaluate = _cost(objective.under(setting), newton, coordinates)
@@ -101,7 +102,7 @@ class WithOptax:
             values.append(value)
             yield (state := state.moved(vector, min(values) * coordinates.unit))
             progress.x, progress.memory = self._step(progress.x, progress.memory, value, gradient, evaluate)
-            if np.ptp(values[-3:]) * coordinates.unit < stage.tolerance / 1000:
+            if np.ptp(values[-3:]) * coordinates.unit < descent.tolerance / 1000:
                 return
 
     def _step(
@@ -127,7 +128,7 @@ class WithOptax:
 def _expansion(objective: Objective, vector: np.ndarray) -> Quadratic | None:
     if (point := objective(vector)).value == np.inf:
         return None
-    local = objective.averaged(vector)[0] if isinstance(objective, DensityLikelihood) else objective.expand(point)
+    local = objective.expand_steadily(point)
     return local if local.is_finite else None
 
 

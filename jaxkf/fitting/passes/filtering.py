@@ -155,7 +155,7 @@ class Filtering:
             states, tangents, output = _push(
                 self.mesh, count, means, setup, draw, states, tangents, own, seeds, block.chunks
             )
-            outputs.append(output)
+            outputs.append(jax.device_get(output))
         return self._joined(outputs)  # type: ignore[return-value]
 
     def gradient(

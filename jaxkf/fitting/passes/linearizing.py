@@ -87,8 +87,8 @@ class Linearizing:
             own = {name: x[rows if len(x) == len(series) else series[rows]] for name, x in values.items()}
             block = own, self._steps[key], row_at(visits, chosen)
             state, output = _linearize(self.noisy, self.roles, setup, state, block)
-            outputs.append(output)
-        return jax.tree.map(lambda *parts: np.concatenate([np.asarray(x) for x in parts])[:count], *outputs)
+            outputs.append(jax.device_get(output))  # waiting keeps work from queueing up ahead of a Ctrl-C
+        return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *outputs)
 
 
 @partial(jax.jit, static_argnums=0)

@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from jaxkf.fitting.filter_problem import FilterProblem
 from jaxkf.fitting.optimize.smoothness import Solution
 from jaxkf.fitting.problem import FitProblem
 from jaxkf.fitting.rivals.effects import Curves, Effects, Scalar
@@ -122,12 +123,12 @@ class Arena:
         return max(found, explain(self.effects, even, AS_STATED, to_beat=found.merit), key=lambda each: each.merit)
 
     @cached_property
-    def problem(self) -> FitProblem:
-        whole = self.solution.objective.problem
+    def problem(self) -> FilterProblem:
+        whole = self.solution.objective.problem.filtered
         is_early = (whole.data.times <= self.until) | (whole.data.index == 0)
         if is_early.all():
             return whole
-        return whole.changed(data=whole.data.take(np.flatnonzero(is_early)), layout=whole.parameters)
+        return whole.changed(data=whole.data.take(np.flatnonzero(is_early)), laid_out=whole.parameters)
 
     @cached_property
     def effects(self) -> Effects:
@@ -141,7 +142,7 @@ class Arena:
 
     def shapes_like(self, template: Varying) -> Shapes:
         """The shapes of a curve that has not been fitted."""
-        term = template.term("", 0, self.problem.data, Detail(horizon=self.problem.horizon))
+        term = template.term("", 0, self.problem.data, Detail(horizon=self.solution.objective.horizon))
         assert isinstance(term, Spline)
         penalty = roughness(term.basis)
         assert isinstance(penalty.precision, Smoothing)

@@ -3,18 +3,20 @@
 import numpy as np
 
 from jaxkf.fitting.objectives.multi_step import MultiStep
+from jaxkf.fitting.objectives.objective import Objective
+from jaxkf.fitting.passes.setup import PLAIN
 from jaxkf.fitting.quadratic.tree import table
 from jaxkf.fitting.rivals.effects import Curves, Effects, regress
 
 
-def forecast_lead(effects: Effects, kept: Curves, curves: Curves) -> float:
+def forecast_lead(objective: Objective, effects: Effects, kept: Curves, curves: Curves) -> float:
     """By how much the merit of `curves` exceeds that of `kept`, which are some of them.
 
     The forecasts' errors overlap and follow patterns. The sandwich says how many times noisier that makes the added
     curves' scores, and the data count for so much less.
     """
-    problem, path = effects.model.problem, effects.model.start
-    objective = MultiStep(problem)
+    path = effects.model.start
+    objective = MultiStep(effects.model.problem, PLAIN, objective.insists, objective.horizon, objective.redundancy)
     point = objective(effects.model.vector)
     local = objective.expand(point)
     to_centres = [(name, (centre - path.values[name])[..., None]) for name, centre in effects.centres.items()]

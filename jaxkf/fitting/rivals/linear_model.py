@@ -12,10 +12,10 @@ import jax
 import numpy as np
 
 from jaxkf.fitting.data import Data
+from jaxkf.fitting.filter_problem import FilterProblem
 from jaxkf.fitting.passes.linear_filter import LinearFilter, standardized
 from jaxkf.fitting.passes.linearizing import Linearized, Visits
 from jaxkf.fitting.passes.setup import PLAIN, ROUGH
-from jaxkf.fitting.problem import FitProblem
 from jaxkf.fitting.rivals.kalman import Slope, System
 from jaxkf.fitting.terms.term import Term
 
@@ -76,7 +76,7 @@ class Local(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class LinearModel:
-    problem: FitProblem
+    problem: FilterProblem
     vector: np.ndarray  # the fit's estimate
 
     @property
@@ -175,12 +175,12 @@ class LinearModel:
     # Other families of noise are replaced by the normal measurements with which the fit's filter worked.
 
     @cached_property
-    def _sensing(self) -> FitProblem:
+    def _sensing(self) -> FilterProblem:
         """The problem to linearise. A count of 0 has no logarithm, so a family's errors are taken from data of 1."""
         if self.problem.has_normal_errors:
             return self.problem
         ones = dataclasses.replace(self.data, ys=np.where(self.data.seen, 1.0, np.nan))
-        return self.problem.changed(data=ones, layout=self.problem.parameters)
+        return self.problem.changed(data=ones, laid_out=self.problem.parameters)
 
     @cached_property
     def _sensed_at_fit(self) -> Linearized:

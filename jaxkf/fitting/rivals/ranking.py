@@ -5,10 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxkf.fitting.objectives import objective_of
 from jaxkf.fitting.objectives.objective import expansion
-from jaxkf.fitting.optimize.schedule import Search
-from jaxkf.fitting.optimize.smoothness import Solution
+from jaxkf.fitting.optimize.search import Search
 from jaxkf.fitting.problem import FitProblem, for_fitting
 from jaxkf.fitting.rivals.arena import Arena, could_vary, scalars_of
 from jaxkf.fitting.rivals.effects import Curves, Effects
@@ -28,7 +26,7 @@ _NEGLIGIBLE = 10.0  # in log marginal likelihood, behind the best
 @for_fitting()
 def which_varies(search: Search, estimates: Estimates, names: Sequence[str] | None, template: Varying) -> list[Ranked]:
     """Rank the explanations about the end of a search. See `Fit.which_varies`."""
-    problem, state = search.problem, search.state
+    problem, state = search.problem.filtered, search.state
     if not problem.is_gaussian:
         raise ValueError(
             f"which_varies needs a Gaussian filter, such as EKF or UKF, not {type(problem.method).__name__}."
@@ -36,14 +34,12 @@ def which_varies(search: Search, estimates: Estimates, names: Sequence[str] | No
     if not np.ptp(problem.data.times) > 0:
         raise ValueError("The times do not advance, so nothing can vary.")
     names = _checked(problem, names)
-    objective = objective_of(problem)
-    if (local := expansion(objective, state.vector)) is None:
+    if expansion(search.objective, state.vector) is None:
         raise ValueError(
             "The filter or its derivatives fail at this fit, so there is nothing to compare. Mend it first."
         )
     with blas_threads(problem):
-        solution = Solution(objective, local, state.prior, problem.set_by_objective)
-        arena = Arena.of(solution, estimates)
+        arena = Arena.of(search.solution(), estimates)
         return _ranked(arena.for_curves(*(each for each in arena.fitted if each.name in names)), names, template)
 
 
@@ -57,14 +53,14 @@ def _ranked(arena: Arena, names: Sequence[str], template: Varying) -> list[Ranke
 
     Curves of the fit that are not among the names stay curves. Constants get the detail of `template`.
     """
-    shapes = arena.shapes_like(template)
-    fitted = arena.own.curves if arena.fitted and arena.problem.horizon == 1 else arena.curves
+    shapes, is_likelihood = arena.shapes_like(template), arena.solution.objective.is_likelihood
+    fitted = arena.own.curves if arena.fitted and is_likelihood else arena.curves
     kept = {scalar: each for scalar, each in fitted.items() if scalar.name not in names}
     choices: dict[str, Curves] = {}
     for name in names:
         scalars = scalars_of(arena.problem.parameters[name])
         choices[name] = kept | {scalar: fitted.get(scalar, shapes) for scalar in scalars}
-    scored = (_by_likelihood if arena.problem.horizon == 1 else _by_forecasts)(arena, kept, choices)
+    scored = (_by_likelihood if is_likelihood else _by_forecasts)(arena, kept, choices)
 
     leads = {name: float(each.merit - scored[NOTHING].merit) for name, each in scored.items()}
     odds = np.array([lead - (name != NOTHING) * np.log(len(names)) for name, lead in leads.items()])
@@ -77,7 +73,9 @@ def _ranked(arena: Arena, names: Sequence[str], template: Varying) -> list[Ranke
 
 
 def _by_forecasts(arena: Arena, kept: Curves, choices: dict[str, Curves]) -> dict[str, _Scored]:
-    leads = {name: forecast_lead(arena.effects, kept, curves) for name, curves in choices.items()}
+    leads = {
+        name: forecast_lead(arena.solution.objective, arena.effects, kept, curves) for name, curves in choices.items()
+    }
     return {name: _Scored(lead) for name, lead in ({NOTHING: 0.0} | leads).items()}
 
 

@@ -1,5 +1,6 @@
 """Format 1, which is read but no longer written. Its curves have even knots, and its covariance is one dense matrix."""
 
+import dataclasses
 from collections.abc import Callable, Mapping
 
 import numpy as np
@@ -7,14 +8,15 @@ import numpy as np
 from jaxkf.diagnostics.consistency import Checks
 from jaxkf.fitting.findings import Findings
 from jaxkf.fitting.parameters import Parameters
+from jaxkf.fitting.quadratic.gaussian import Conditional, Gaussian
 from jaxkf.fitting.storage.values import Json, decode
 from jaxkf.fitting.terms.constant import Constant
 from jaxkf.fitting.terms.curve import Spline
 from jaxkf.fitting.terms.term import Term
-from jaxkf.fitting.uncertainty.estimates import Estimates, from_covariance
+from jaxkf.fitting.uncertainty.estimates import Estimates, Profile, from_gaussian
 from jaxkf.model.bounds import Bounds
 from jaxkf.model.curves import Curve
-from jaxkf.model.splines import Basis
+from jaxkf.model.splines import ORDER, Basis
 
 
 def read(node: Json, arrays: Mapping[str, np.ndarray]) -> Findings:
@@ -76,4 +78,18 @@ def _estimates(
     unlimited: np.ndarray,
     side: np.ndarray,
 ) -> Estimates:
-    return from_covariance(Parameters(blocks), vector, covariance, unidentified, unlimited, side)
+    parameters, size = Parameters(blocks), len(vector)
+    sds = np.sqrt(np.abs(np.diag(covariance)))
+    lagged = np.zeros((size, ORDER))
+    for own in (term.positions for term in blocks):
+        for lag in range(min(ORDER, len(own))):
+            lagged[own[lag:], lag] = covariance[own[lag:], own[: len(own) - lag]]
+    lagged[:, 0] = sds**2
+    safe = np.where(sds > 0, sds, 1)
+    values, vectors = np.linalg.eigh(np.nan_to_num(covariance / np.outer(safe, safe)))
+    root = sds[:, None] * vectors * np.sqrt(np.maximum(values, 0))
+    gaussian = Gaussian([Conditional(np.arange(size)[None], root[None], np.zeros((1, size, 0)), np.zeros((1, 0, 0)))])
+    at_bound = map(int, np.flatnonzero(side * ~unlimited))
+    profiles = {at: Profile.straight(parameters.bounds_at(at), vector[at], sds[at], side[at]) for at in at_bound}
+    plain = from_gaussian(parameters, vector, gaussian, lagged, unlimited)
+    return dataclasses.replace(plain, profiles=profiles, unidentified=unidentified, side=side)

@@ -12,6 +12,7 @@ from jaxkf.fitting.storage import format2
 from jaxkf.fitting.storage.values import Json
 from jaxkf.fitting.terms.term import Reach
 from jaxkf.fitting.uncertainty.marginal import Marginal
+from jaxkf.fitting.watch import History, StageRun
 
 
 def _write_concerns(concerns: tuple[Concern, ...]) -> list[dict[str, str]]:
@@ -88,6 +89,8 @@ def write(findings: Findings, arrays: dict[str, np.ndarray]) -> Json:
         "marginal": _write_marginal(findings._marginal),
         "trial": _write_trial(findings._trial),
         "ranking": _write_ranking(findings._ranking),
+        "history": [each._asdict() for each in findings.history],
+        "methods": np.array(findings._estimates.methods, str),
         "reach": reach and {"room": reach.room, "skew": reach.skew},
     }
     return format2.encoded(format2.content_of(findings) | added, arrays)
@@ -97,10 +100,12 @@ def read(node: Json, arrays: Mapping[str, np.ndarray]) -> Findings:
     content = format2.decoded(node, arrays)
     findings = format2.findings_of(content)
     reach = content["reach"] and Reach(content["reach"]["room"], content["reach"]["skew"])
-    estimates = dataclasses.replace(findings._estimates, moments=findings._estimates.moments._replace(reach=reach))
+    moments, methods = findings._estimates.moments._replace(reach=reach), tuple(map(str, content.get("methods", ())))
+    estimates = dataclasses.replace(findings._estimates, moments=moments, methods=methods)
     return dataclasses.replace(
         findings,
         concerns=_read_concerns(content["concerns"]),
+        history=History(StageRun(**each) for each in content.get("history", ())),
         _estimates=estimates,
         _marginal=_read_marginal(content["marginal"]),
         _trial=_read_trial(content["trial"]),

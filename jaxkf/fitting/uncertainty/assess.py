@@ -1,52 +1,50 @@
 """From the end of a search to its estimates, tests and checks."""
 
 import dataclasses
+from collections.abc import Mapping
+from types import MappingProxyType
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxkf.diagnostics.consistency import Checks, checks_of
-from jaxkf.fitting.objectives import likelihood_of, objective_of
-from jaxkf.fitting.objectives.objective import Curvature, Objective, Quadratic
+from jaxkf.fitting.objectives.objective import Curvature, Objective, Quadratic, expansion
 from jaxkf.fitting.optimize.minimizer import State, Status
 from jaxkf.fitting.optimize.newton import Newton
-from jaxkf.fitting.optimize.smoothness import Solution
+from jaxkf.fitting.optimize.smoothness import Solution, first_guess
 from jaxkf.fitting.parameters import Parameters
-from jaxkf.fitting.passes.setup import ROUGH
 from jaxkf.fitting.prior import Prior
 from jaxkf.fitting.problem import FitProblem
 from jaxkf.fitting.quadratic.gaussian import Conditional, Gaussian
+from jaxkf.fitting.rivals.results import Trial
 from jaxkf.fitting.terms.random_effect import typical_name
 from jaxkf.fitting.terms.term import Moments
 from jaxkf.fitting.uncertainty import identifiability
 from jaxkf.fitting.uncertainty.calibration import calibrated
 from jaxkf.fitting.uncertainty.constancy import p_values
-from jaxkf.fitting.uncertainty.estimates import Estimates, FewRows, Profile
+from jaxkf.fitting.uncertainty.estimates import Estimates, FewRows, Method, Profile, from_gaussian
 from jaxkf.fitting.uncertainty.few_rows import few_rows
 from jaxkf.fitting.uncertainty.marginal import Marginal, marginal
+from jaxkf.fitting.uncertainty.near_bounds import near_bounds
 from jaxkf.fitting.uncertainty.population import Spread, spreads
-from jaxkf.fitting.uncertainty.profiles import Profiler
 from jaxkf.fitting.uncertainty.reach import confined
 from jaxkf.fitting.uncertainty.smoothing import Allowance, allowance
 from jaxkf.model.splines import ORDER
-
-_SKEWED = 0.35  # sd on a logarithmic scale: beyond it a bound is within three standard errors
-_MOST_PROFILES = 4
-_MOST_PRESSING_PROFILES = 8  # of constants at a bound or in the noise
-_PROFILE_TOLERANCE = 0.05  # on the predicted gain of each refit
 
 
 class Assessment(NamedTuple):
     estimates: Estimates
     freedom: float  # the effective number of parameters
-    varies: dict[str, float]  # for each scalar curve, the p-value of its being constant
     checks: Checks | None
     marginal: Marginal
+    varies: Mapping[str, float] = MappingProxyType({})  # for each scalar curve, the p-value of its being constant
     robust: bool = False
     doubt: str = ""  # why the uncertainty cannot be trusted
     unread: tuple[str, ...] = ()  # unknowns on which no prediction depends
     solution: Solution | None = None
     spreads: dict[str, Spread] | None = None  # of the random effects
+    limits: tuple[tuple[str, str | None], ...] = ()  # as in `Case`
+    trial: Trial = Trial()
 
 
 class _Information(NamedTuple):
@@ -66,45 +64,48 @@ class _Covariance(NamedTuple):
     gaussian: Gaussian
     lagged: np.ndarray  # as `Moments.covariances`
     vague: np.ndarray  # which positions the data alone leave very uncertain
+    methods: np.ndarray  # a `Method` for each position
 
 
-def unassessed(problem: FitProblem, vector: np.ndarray, checks: Checks | None) -> Assessment:
-    """The assessment where the filter or its derivatives fail, which leaves every unknown undetermined."""
-    parameters, size = problem.parameters, len(vector)
+def provisional(objective: Objective, state: State) -> Assessment:
+    """Intervals from the information alone, for a search that was stopped."""
+    problem, vector = objective.problem, state.vector
+    if not state.iterations or (local := expansion(objective, vector)) is None:
+        return _unassessed(objective, vector)
+    prior = first_guess(local, state.prior) if state.prior is problem.prior else state.prior
+    newton = Newton(local, prior, np.ones(len(vector), bool))
+    gaussian = newton.gaussian()
+    unlimited = identifiability.flat(newton, gaussian) & problem.parameters.constant
+    estimates = from_gaussian(problem.parameters, vector, gaussian, gaussian.covariances(problem.tree), unlimited)
+    estimates = dataclasses.replace(estimates, methods=tuple(np.where(unlimited, Method.NONE, Method.INFORMATION)))
+    freedom = float(local.jacobian.leverages(gaussian.spreads).sum())
+    value = np.nan if prior.smoothed else -objective.likelihood(vector).value
+    return Assessment(estimates, freedom, _plain_checks(objective, vector), Marginal(value, freedom))
+
+
+def _unassessed(objective: Objective, vector: np.ndarray) -> Assessment:
+    """Every unknown is left undetermined, as where the filter or its derivatives fail."""
+    size = len(vector)
     independent = Conditional(
         positions=np.arange(size)[:, None],
         root=np.ones((size, 1, 1)),
         gain=np.zeros((size, 1, 0)),
         link=np.zeros((1, 0, 0)),
     )
-    unit_variances = np.eye(1, ORDER).repeat(size, 0)
-    everything = np.ones(size, bool)
-    estimates = Estimates(
-        parameters=parameters,
-        moments=Moments(vector, unit_variances, intensities=np.full(size, np.nan)),
-        gaussian=Gaussian([independent]),
-        shifts=np.zeros((size, 0)),
-        few_rows=FewRows.none(size),
-        profiles={},
-        unidentified=everything,
-        unlimited=everything,
-        side=np.zeros(size, int),
-    )
-    varies = {entry.label: 1.0 for term in parameters.curves for entry in term.entries()}
-    at_estimate = Marginal(-likelihood_of(problem)(vector).value, parameters=0.0)
-    return Assessment(estimates, freedom=0.0, varies=varies, checks=checks, marginal=at_estimate)
+    unit_variances, everything = np.eye(1, ORDER).repeat(size, 0), np.ones(size, bool)
+    estimates = from_gaussian(objective.problem.parameters, vector, Gaussian([independent]), unit_variances, everything)
+    estimates = dataclasses.replace(estimates, methods=(Method.NONE,) * size)
+    checks = _plain_checks(objective, vector) if objective(vector).value < np.inf else None
+    return Assessment(estimates, 0.0, checks, Marginal(-objective.likelihood(vector).value, parameters=0.0))
 
 
-def assess(problem: FitProblem, state: State) -> Assessment:
+def assess(objective: Objective, state: State) -> Assessment:
     """Find the covariance at the search's last state, what the data leave undetermined, and the tests of the fit."""
-    parameters, vector = problem.parameters, state.vector
-    objective = objective_of(problem)
-    point = objective(vector)
-    if point.value == np.inf:
-        return unassessed(problem, vector, None)
-    if not objective.expand(point).is_finite or not (curvature := objective.curvature(point)).local.is_finite:
-        return unassessed(problem, vector, _plain_checks(problem, vector))
-    chosen = Solution(objective, objective.expand(point), state.prior, problem.set_by_objective)
+    problem, parameters, vector = objective.problem, objective.problem.parameters, state.vector
+    local = None if state.status is Status.SADDLE else expansion(objective, vector)
+    if local is None or not (curvature := objective.curvature(local.point)).local.is_finite:
+        return _unassessed(objective, vector)
+    chosen = Solution(objective, local, state.prior, objective.sets)
     for_bands = allowance(chosen)
     information = _information(parameters, curvature.local, state)
 
@@ -114,36 +115,35 @@ def assess(problem: FitProblem, state: State) -> Assessment:
     )
     side = np.where(confounded, 0, side)
     irregular = state.status is not Status.CONVERGED or side.any() or confounded.any()
-    if irregular and problem.horizon == 1:  # differences of the gradient say nothing at such a point
+    if irregular and objective.is_likelihood:  # differences of the gradient say nothing at such a point
         curvature = curvature._replace(excess=None)
     covariance = _covariance(problem, information, curvature, for_bands)
 
-    few = _few_rows(problem, curvature.local, information)
+    few = _few_rows(objective, curvature.local, information)
     populations = spreads(chosen)
     for name, spread in populations.items():  # a centre is as sure as the number of series allows
         own = parameters[typical_name(name)].positions[0]
         few.freedom[own] = np.minimum(few.freedom[own], spread.freedom)
 
-    variances = covariance.lagged[:, 0]
-    skewed = _skewed(parameters, state.prior, variances, side) & ~confounded
-    profiles = _profiles(objective, state, curvature, np.flatnonzero(skewed), np.sqrt(variances), side, few)
-    vague = covariance.vague.copy()
-    for position, profile in profiles.items():
+    plain = from_gaussian(parameters, vector, covariance.gaussian, covariance.lagged, confounded)
+    plain = dataclasses.replace(plain, few_rows=few, side=side)
+    vague, methods, profiles = covariance.vague, covariance.methods, {}
+    for position, (profile, method) in near_bounds(objective, state, plain, ~confounded, curvature).items():
+        profiles[position], methods[position] = profile, method
         vague[position] &= _says_nothing(profile, parameters, position)
     unidentified = confounded | vague
+    unlimited = unidentified & ~_has_prior_or_profile(parameters, state.prior, profiles)
 
     moments = Moments(vector, covariance.lagged, for_bands.intensities)
     for_reach = dataclasses.replace(information.newton, prior=for_bands.solution.prior)
-    estimates = Estimates(
-        parameters=parameters,
+    estimates = dataclasses.replace(
+        plain,
         moments=confined(moments, for_reach, lambda at: objective(at).value),
-        gaussian=covariance.gaussian,
         shifts=for_bands.shifts,
-        few_rows=few,
         profiles=profiles,
         unidentified=unidentified,
-        unlimited=unidentified & ~_has_prior_or_profile(parameters, state.prior, profiles),
-        side=side,
+        unlimited=unlimited,
+        methods=tuple(np.where(unlimited, Method.NONE, methods)),
     )
     leverages = curvature.local.jacobian.leverages(information.inverse.spreads)
     freedom = float(leverages.sum())
@@ -151,8 +151,8 @@ def assess(problem: FitProblem, state: State) -> Assessment:
         estimates,
         freedom=freedom,
         marginal=marginal(chosen, freedom),
-        varies=p_values(chosen, curvature),
-        checks=_checks(problem, curvature, information.inverse, leverages),
+        varies=p_values(chosen, curvature) if state.status is Status.CONVERGED else {},
+        checks=_checks(objective, curvature, information.inverse, leverages),
         robust=curvature.scatter is not None,
         doubt=curvature.doubt,
         unread=_unread(parameters, curvature.local, state.prior),
@@ -183,29 +183,24 @@ def _covariance(
     dispersion = for_bands.solution.dispersion if smoothed else 1.0
     newton = dataclasses.replace(information.newton, prior=for_bands.solution.prior)
     inverse = newton.gaussian(information.pressure) if smoothed else information.inverse
-    gaussian = calibrated(inverse, curvature, newton, dispersion)
+    gaussian, methods = calibrated(inverse, curvature, newton, dispersion)
     lagged = gaussian.covariances(problem.tree) + _lagged_products(problem.parameters, for_bands.shifts)
 
     without_priors = information.inverse_by_data
     if information.has_priors and curvature.scatter:
-        without_priors = calibrated(without_priors, curvature._replace(excess=None), information.by_data, dispersion)
+        without_priors, _ = calibrated(without_priors, curvature._replace(excess=None), information.by_data, dispersion)
     widest = np.maximum(without_priors.covariances(problem.tree)[:, 0], lagged[:, 0])
-    return _Covariance(gaussian, lagged, identifiability.vague(problem.parameters, widest))
+    return _Covariance(gaussian, lagged, identifiability.vague(problem.parameters, widest), methods)
 
 
-def _few_rows(problem: FitProblem, local: Quadratic, information: _Information) -> FewRows:
-    """The correction for estimated noise levels, which only the Gaussian likelihood gets."""
-    if not (problem.is_gaussian and problem.has_normal_errors and problem.horizon == 1):
+def _few_rows(objective: Objective, local: Quadratic, information: _Information) -> FewRows:
+    """The correction for estimated noise levels."""
+    problem = objective.problem
+    if not objective.has_t_intervals:
         return FewRows.none(len(local.point.vector))
     noise_levels = problem.roles.noise - problem.roles.dynamics
     own_noise = any(term.per_series and term.name in noise_levels for term in problem.parameters.terms)
     return few_rows(local, information.inverse, bool(information.newton.prior.smoothed), own_noise)
-
-
-def _skewed(parameters: Parameters, prior: Prior, variances: np.ndarray, side: np.ndarray) -> np.ndarray:
-    """Which constants lie at or near a bound, with no normal prior or population to shape their interval."""
-    near_bound = (variances > _SKEWED**2) | (side != 0)
-    return parameters.constant & parameters.bounded & near_bound & (prior.precision == 0) & ~prior.pooled
 
 
 def _has_prior_or_profile(parameters: Parameters, prior: Prior, profiles: dict[int, Profile]) -> np.ndarray:
@@ -222,23 +217,23 @@ def _unread(parameters: Parameters, local: Quadratic, prior: Prior) -> tuple[str
     return tuple(term.name for term in parameters.terms if not felt[term.positions].any())
 
 
-def _plain_checks(problem: FitProblem, vector: np.ndarray) -> Checks:
-    likelihood = likelihood_of(problem)
+def _plain_checks(objective: Objective, vector: np.ndarray) -> Checks:
+    likelihood, problem = objective.likelihood, objective.problem
     point = likelihood(vector)
     return checks_of(
         likelihood.informative(point), shown=likelihood.innovations(point), normal=problem.has_normal_errors
     )
 
 
-def _checks(problem: FitProblem, curvature: Curvature, gaussian: Gaussian, leverages: np.ndarray) -> Checks:
+def _checks(objective: Objective, curvature: Curvature, gaussian: Gaussian, leverages: np.ndarray) -> Checks:
     """Test the one-step errors.
 
     Fitted curves and random effects leave errors that are too small and that alternate. The errors under a draw from
     the fit's uncertainty do neither, so the checks get those too, as `restored`.
     """
-    local, likelihood = curvature.local, likelihood_of(problem)
-    if not problem.prior.smoothed or problem.horizon > 1:
-        return _plain_checks(problem, local.point.vector)
+    local, likelihood, problem = curvature.local, objective.likelihood, objective.problem
+    if not problem.prior.smoothed or not objective.is_likelihood:
+        return _plain_checks(objective, local.point.vector)
     series, shown = likelihood.informative(local.point), likelihood.innovations(local.point)
     draw = gaussian.colour(np.random.default_rng(0).normal(size=(gaussian.size, 1)))
     changes = local.jacobian.times(draw)[: shown.size].reshape(shown.shape)
@@ -257,44 +252,6 @@ def _lagged_products(parameters: Parameters, columns: np.ndarray) -> np.ndarray:
         for lag in range(min(ORDER, len(own))):
             products[term.positions[lag:], lag] = (own[lag:] * own[: len(own) - lag]).sum(-1)
     return products
-
-
-def _profiles(
-    objective: Objective,
-    state: State,
-    curvature: Curvature,
-    positions: np.ndarray,
-    sds: np.ndarray,
-    side: np.ndarray,
-    few: FewRows,
-) -> dict[int, Profile]:
-    """Profile the likelihood where that is possible and affordable. Near a bound, fall back on `Profile.straight`."""
-    problem = objective.problem
-    parameters = problem.parameters
-    rough = objective.under(ROUGH)
-    found = {}
-    possible = problem.horizon == 1 and not problem.method.random and state.status is Status.CONVERGED
-    # Profiles are dear, so they go first to where the fitting scale misleads most: at a bound, and in the noise.
-    pressing = (side[positions] != 0) | problem.only_noise[positions]
-    chosen = positions if len(positions) <= _MOST_PROFILES else positions[pressing]
-    for position in map(int, positions):
-        if possible and position in chosen and len(chosen) <= _MOST_PRESSING_PROFILES:
-            profiler = Profiler(rough, state, position, sds[position], side[position], _PROFILE_TOLERANCE)
-            table = profiler.table(few.freedom[position], few.stretch[position])
-            found[position] = _widened(table, curvature, state, position, sds[position])
-        elif side[position] or (parameters.has_lower & parameters.has_upper)[position]:
-            bounds = parameters.bounds_at(position)
-            found[position] = Profile.straight(bounds, state.vector[position], sds[position], side[position])
-    return found
-
-
-def _widened(profile: Profile, curvature: Curvature, state: State, position: int, sd: float) -> Profile:
-    """Widen a profile by as much as the sandwich widened the standard error."""
-    if curvature.scatter is None:
-        return profile
-    plain = Newton(curvature.local, state.prior, np.ones(len(state.vector), bool)).gaussian()
-    nominal = plain.covariances(curvature.local.jacobian.tree)[position, 0] ** 0.5
-    return profile._replace(distances=profile.distances / max(sd / nominal, 1))
 
 
 def _says_nothing(profile: Profile, parameters: Parameters, position: int) -> bool:

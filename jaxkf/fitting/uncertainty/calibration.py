@@ -7,21 +7,41 @@ import numpy as np
 from jaxkf.fitting.objectives.objective import Curvature
 from jaxkf.fitting.optimize.newton import Newton
 from jaxkf.fitting.quadratic.gaussian import Gaussian
+from jaxkf.fitting.uncertainty.estimates import Method
 
 _PROBES = 16
-_LEAST_CURVATURE = 0.02  # of the information; a Hessian with less is not believed
+_LEAST_CURVATURE = 0.02  # of the information; along a direction with less, the Hessian counts as this
 
 
-def calibrated(gaussian: Gaussian, curvature: Curvature, newton: Newton, dispersion: float) -> Gaussian:
-    """The shared columns get their full covariance. Those of single series get one factor for each term."""
+def calibrated(
+    gaussian: Gaussian, curvature: Curvature, newton: Newton, dispersion: float
+) -> tuple[Gaussian, np.ndarray]:
+    """The covariance, and the `Method` of each position.
+
+    The shared columns get their full covariance. Those of single series get one factor for each term.
+    """
     top, *lower = gaussian.levels
+    methods = np.full(gaussian.size, Method.SANDWICH if curvature.scatter else Method.INFORMATION, object)
     if top.positions.size and (curvature.scatter or curvature.excess):
-        root = _shared_root(gaussian.columns(top.positions[0]), curvature, newton, dispersion)
-        top = top._replace(root=top.root @ root)
+        directions = gaussian.columns(top.positions[0])
+        excess = _excess(directions, curvature)
+        top = top._replace(root=top.root @ _shared_root(directions, excess, curvature, newton, dispersion))
+        if excess is not None and curvature.is_hessian and not curvature.scatter:
+            methods[top.positions] = Method.HESSIAN
     if curvature.scatter and any(level.positions.size for level in lower):
         factors = _factors(gaussian, curvature, newton, dispersion)
         lower = [level._replace(root=level.root * factors[level.positions][..., None]) for level in lower]
-    return dataclasses.replace(gaussian, levels=[top, *lower])
+    return dataclasses.replace(gaussian, levels=[top, *lower]), methods
+
+
+def _excess(directions: np.ndarray, curvature: Curvature) -> np.ndarray | None:
+    """`Curvature.excess`, if it can be used. Where a Hessian is flat or bends the wrong way, the interval gets wide."""
+    if not curvature.excess or not np.isfinite(excess := curvature.excess(directions)).all():
+        return None
+    identity = np.eye(len(excess))
+    if curvature.is_hessian:
+        return _power(identity + excess, exponent=1, floor=_LEAST_CURVATURE) - identity
+    return excess if np.linalg.eigvals(identity + excess).real.min() >= _LEAST_CURVATURE else None
 
 
 def _shares(directions: np.ndarray, newton: Newton) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -32,7 +52,9 @@ def _shares(directions: np.ndarray, newton: Newton) -> tuple[np.ndarray, np.ndar
     return changes.T @ changes, bending, whole - bending
 
 
-def _shared_root(directions: np.ndarray, curvature: Curvature, newton: Newton, dispersion: float) -> np.ndarray:
+def _shared_root(
+    directions: np.ndarray, excess: np.ndarray | None, curvature: Curvature, newton: Newton, dispersion: float
+) -> np.ndarray:
     """A root of the covariance in coordinates where the uncorrected one is the identity.
 
     The sandwich gives the precision A' N^-1 A that the data are worth, for a gradient with Jacobian A and covariance N.
@@ -41,9 +63,7 @@ def _shared_root(directions: np.ndarray, curvature: Curvature, newton: Newton, d
     identity = np.eye(directions.shape[1])
     zero = np.zeros_like(identity)
     data, bending, priors = _shares(directions, newton)
-    excess = curvature.excess(directions) if curvature.excess else zero
-    if not np.isfinite(excess).all() or np.linalg.eigvals(identity + excess).real.min() < _LEAST_CURVATURE:
-        excess = zero
+    excess = zero if excess is None else excess
     precision = identity + excess
     if curvature.scatter or not curvature.is_hessian:
         # The surplus is how far the gradient's covariance exceeds the information.

@@ -5,13 +5,11 @@ its null distribution drawn, on the quadratic model (Crainiceanu and Ruppert, JR
 """
 
 from collections.abc import Callable
-from functools import cache
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxkf.fitting.objectives import likelihood_of
-from jaxkf.fitting.objectives.likelihood import Likelihood
 from jaxkf.fitting.objectives.objective import Curvature, Objective, expansion
 from jaxkf.fitting.objectives.scatter import products
 from jaxkf.fitting.optimize.newton import Newton
@@ -19,10 +17,10 @@ from jaxkf.fitting.optimize.smoothness import Solution
 from jaxkf.fitting.quadratic.tree import table
 
 _SHAPES = 30  # the slowest cosines, which carry nearly all of a random walk
+_SHAPES_PER_FREEDOM = 2
 _DRAWS = 20_000
 _LEAST = 1 / (1 + _DRAWS)  # the smallest p-value that the draws can show
 _BEYOND_DRAWS = 24.0  # a statistic that no draw reaches
-_PLAINLY_VARIES = 15.0  # degrees of freedom, which marginal likelihood never gives a constant
 _CLEARLY_SMALL, _CLEARLY_LARGE = 1e-4, 0.1  # p-values between these are close calls, and get more care
 _FAR_FROM_LINEAR = 2.0  # a range on a logarithmic scale
 
@@ -55,12 +53,9 @@ def p_values(solution: Solution, curvature: Curvature) -> dict[str, float]:
     found: dict[str, float] = {}
     for number in solution.prior.smoothed:
         term = solution.prior.blocks[number].term
-        freedom = solution.shares(number).sum(1)
         if not term.over_time:
             continue
         values = np.column_stack([_of_entry(solution, curvature, number, entry) for entry in range(term.grid.shape[2])])
-        # The cosines would miss a variation that is all faster than they are.
-        values = np.where(freedom > _PLAINLY_VARIES, _LEAST, values)
         found |= dict(zip((entry.label for entry in term.entries()), values.ravel().tolist(), strict=True))
     return found
 
@@ -70,13 +65,17 @@ def _of_entry(solution: Solution, curvature: Curvature, number: int, entry: int)
 
     Where a curve dives towards its bound, the quadratic model says nothing. So a new one is made about a flat curve.
     """
-    problem = solution.objective.problem
+    objective, problem = solution.objective, solution.objective.problem
     vector = curvature.local.point.vector
     own = solution.prior.blocks[number].term.grid[..., entry]
-    p = _on_quadratic(solution, curvature, number, entry)
+    p = _on_quadratic(solution, curvature, number, entry, _SHAPES)
+    # The slow cosines would miss a variation that is all faster than they are, so a lively curve gets more.
+    count = int(_SHAPES_PER_FREEDOM * solution.shares(number)[..., entry].sum(1).max())
+    if count > _SHAPES and (p > _CLEARLY_SMALL).any():
+        p = _on_quadratic(solution, curvature, number, entry, count)
     ranges_widely = np.ptp(vector[own], axis=1) > _FAR_FROM_LINEAR
     dives = problem.parameters.bounded[own[:, 0]] & ranges_widely & (p > _CLEARLY_SMALL)
-    if not dives.any() or problem.horizon > 1 or problem.method.random:
+    if not dives.any() or not objective.is_likelihood or objective.is_random:
         return p
     bounds = problem.parameters.bounds_at(own[0, 0])
     flat = vector.copy()
@@ -84,10 +83,10 @@ def _of_entry(solution: Solution, curvature: Curvature, number: int, entry: int)
     if (local := expansion(solution.objective, flat)) is None:
         return p
     scatter = None
-    if curvature.scatter and isinstance(solution.objective, Likelihood):
+    if curvature.scatter:
         # The errors' pattern is taken from the fit, since those about the flat curve hold what is being tested.
-        scatter = solution.objective.scatter(local._replace(point=curvature.local.point))
-    return np.where(dives, _on_quadratic(solution, Curvature(local, scatter), number, entry), p)
+        scatter = objective.likelihood.scatter(local._replace(point=curvature.local.point))
+    return np.where(dives, _on_quadratic(solution, Curvature(local, scatter), number, entry, max(count, _SHAPES)), p)
 
 
 def _gradient(objective: Objective, vector: np.ndarray) -> np.ndarray | None:
@@ -95,26 +94,25 @@ def _gradient(objective: Objective, vector: np.ndarray) -> np.ndarray | None:
 
     It is None where the filter fails, and for a random method, whose gradient would add more noise than it tells.
     """
-    problem = objective.problem
-    if problem.method.random or (local := expansion(objective, vector)) is None:
+    if objective.is_random or (local := expansion(objective, vector)) is None:
         return None
-    if problem.set_by_objective.all():
+    if objective.sets.all():
         return local.gradient
-    near = expansion(likelihood_of(problem), vector)
-    return None if near is None else np.where(problem.set_by_objective, local.gradient, near.gradient)
+    near = expansion(objective.likelihood, vector)
+    return None if near is None else np.where(objective.sets, local.gradient, near.gradient)
 
 
-def _on_quadratic(solution: Solution, curvature: Curvature, number: int, entry: int) -> np.ndarray:
+def _on_quadratic(solution: Solution, curvature: Curvature, number: int, entry: int, shapes: int) -> np.ndarray:
     """(B,): the p-values on this quadratic model. Curves of single series are tested side by side."""
     local = curvature.local
     vector = local.point.vector
     own = solution.prior.blocks[number].term.grid[..., entry]  # (B, K)
     newton = _with_curve_held(solution, curvature, number, entry)
     owner = _curve_of(local.jacobian.tree.owner, own)
-    departures = _departures(newton, own, owner)
+    departures = _departures(newton, own, owner, shapes)
 
     noise = _score_covariance(solution, curvature, departures, own)
-    if len(local.residuals) > len(local.counted) and solution.objective.problem.horizon == 1:  # the noise is fitted
+    if len(local.residuals) > len(local.counted) and solution.objective.is_likelihood:  # the noise is fitted
         noise = noise * _noise_if_constant(solution, curvature, departures, number, entry)[:, None, None]
     count = departures.cosines.shape[1]
     steps = 2 * np.sin(np.pi * np.arange(1, count + 1) / (2 * own.shape[1]))  # the size of each cosine's differences
@@ -166,7 +164,7 @@ def _by_curve(values: np.ndarray, newton: Newton, own: np.ndarray) -> np.ndarray
     return np.hstack([values[own], values[others]])
 
 
-def _departures(newton: Newton, own: np.ndarray, owner: np.ndarray) -> _Departures:
+def _departures(newton: Newton, own: np.ndarray, owner: np.ndarray, shapes: int) -> _Departures:
     """`own` (B, K) holds the curves' positions, and `owner` (size,) the curve whose test each position is in."""
     jacobian, vector = newton.local.jacobian, newton.local.point.vector
 
@@ -174,7 +172,7 @@ def _departures(newton: Newton, own: np.ndarray, owner: np.ndarray) -> _Departur
         return jacobian.pull(jacobian.times(directions)) + newton.prior.curvature_times(newton.at, directions)
 
     length = own.shape[1]
-    count = min(_SHAPES, length - 1)
+    count = min(shapes, length - 1)
     cosines = np.zeros((len(vector), count + 1))  # the first is flat, and stands for the curve's level
     cosines[own] = np.cos(np.pi * np.outer(np.arange(length) + 0.5, np.arange(count + 1)) / length)
     fitted = np.zeros((len(vector), 1))
@@ -250,7 +248,7 @@ def _test(
             return _LEAST
 
         def among(draws: int) -> float:
-            simulated = statistic(_squared_normals()[:draws, : len(strengths)])
+            simulated = statistic(_squared_normals(max(len(strengths), _SHAPES))[:draws, : len(strengths)])
             return (1 + (simulated >= found).sum()) / (1 + draws)
 
         rough = among(_DRAWS // 10)
@@ -259,6 +257,6 @@ def _test(
     return p_value
 
 
-@cache
-def _squared_normals() -> np.ndarray:
-    return np.random.default_rng(0).normal(size=(_DRAWS, _SHAPES)) ** 2
+@lru_cache(2)
+def _squared_normals(count: int) -> np.ndarray:
+    return np.random.default_rng(0).normal(size=(_DRAWS, count)) ** 2

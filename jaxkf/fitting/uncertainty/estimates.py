@@ -1,6 +1,7 @@
 """Values, standard errors, intervals and draws, from what a fit found. This needs neither the model nor the data."""
 
 import dataclasses
+import enum
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -8,15 +9,26 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jaxkf.fitting.parameters import Parameters
-from jaxkf.fitting.quadratic.gaussian import Conditional, Gaussian, unit_vectors
+from jaxkf.fitting.quadratic.gaussian import Gaussian, unit_vectors
 from jaxkf.fitting.terms.term import Band, Moments, Term
 from jaxkf.inference.results import normal_quantile
 from jaxkf.model.bounds import Bounds
-from jaxkf.model.splines import ORDER
 
 FAR = 100.0  # standard errors, beyond any level
 _COLUMNS_AT_ONCE = 32
 _MOST_EXACT_COLUMNS = 640
+
+
+class Method(enum.StrEnum):
+    """What gave an interval; see docs/fitting-method.md."""
+
+    INFORMATION = "Fisher information"
+    HESSIAN = "Hessian"
+    SANDWICH = "sandwich"
+    PROFILE = "profile likelihood"
+    RESCALED = "rescaled normal"
+    CUT_OFF = "cut-off normal"
+    NONE = "none"
 
 
 class Profile(NamedTuple):
@@ -65,6 +77,7 @@ class Estimates:
     unidentified: np.ndarray  # by the data alone
     unlimited: np.ndarray  # unidentified, and with nothing else to give an interval
     side: np.ndarray  # -1 at the lower bound, 1 at the upper, else 0
+    methods: tuple[str, ...] = ()  # for each position; formats 1 and 2 did not record them
 
     @property
     def vector(self) -> np.ndarray:
@@ -173,30 +186,19 @@ class Estimates:
         yield scale * self.shifts
 
 
-def from_covariance(
-    parameters: Parameters,
-    vector: np.ndarray,
-    covariance: np.ndarray,
-    unidentified: np.ndarray,
-    unlimited: np.ndarray,
-    side: np.ndarray,
+def from_gaussian(
+    parameters: Parameters, vector: np.ndarray, gaussian: Gaussian, lagged: np.ndarray, unlimited: np.ndarray
 ) -> Estimates:
-    """Build the estimates from a dense covariance on the fitting scale."""
+    """Plain normal errors, with no correction. `lagged` is as `Moments.covariances`."""
     size = len(vector)
-    sds = np.sqrt(np.abs(np.diag(covariance)))
-    lagged = np.zeros((size, ORDER))
-    for own in (term.positions for term in parameters.terms):
-        for lag in range(min(ORDER, len(own))):
-            lagged[own[lag:], lag] = covariance[own[lag:], own[: len(own) - lag]]
-    lagged[:, 0] = sds**2
-    safe = np.where(sds > 0, sds, 1)
-    values, vectors = np.linalg.eigh(np.nan_to_num(covariance / np.outer(safe, safe)))
-    root = sds[:, None] * vectors * np.sqrt(np.maximum(values, 0))
-    gaussian = Gaussian([Conditional(np.arange(size)[None], root[None], np.zeros((1, size, 0)), np.zeros((1, 0, 0)))])
-    at_bound = map(int, np.flatnonzero(side * ~unlimited))
-    profiles = {at: Profile.straight(parameters.bounds_at(at), vector[at], sds[at], side[at]) for at in at_bound}
-    moments = Moments(vector, lagged, intensities=np.full(size, np.nan))
-    no_shifts = np.zeros((size, 0))
     return Estimates(
-        parameters, moments, gaussian, no_shifts, FewRows.none(size), profiles, unidentified, unlimited, side
+        parameters=parameters,
+        moments=Moments(vector, lagged, intensities=np.full(size, np.nan)),
+        gaussian=gaussian,
+        shifts=np.zeros((size, 0)),
+        few_rows=FewRows.none(size),
+        profiles={},
+        unidentified=unlimited,
+        unlimited=unlimited,
+        side=np.zeros(size, int),
     )

@@ -22,6 +22,13 @@ def sides(newton: Newton) -> np.ndarray:
     return nearer * (pressed & parameters.constant & (newton.prior.precision == 0) & ~newton.prior.pooled)
 
 
+def flat(newton: Newton, gaussian: Gaussian) -> np.ndarray:
+    """Flag the positions that have no effect, or none that other unknowns could not undo."""
+    norms = newton.local.jacobian.norms
+    variances = gaussian.covariances(newton.local.jacobian.tree)[:, 0]
+    return ((norms <= LEAST_NORM) & ~newton.prior.pooled) | (variances * norms**2 > _MOST_INFLATION)
+
+
 def confounded(newton: Newton, gaussian: Gaussian, cost: Callable[[np.ndarray], float]) -> np.ndarray:
     """Flag the positions of which the data say nothing, or nothing that other unknowns could not say as well.
 
@@ -31,7 +38,7 @@ def confounded(newton: Newton, gaussian: Gaussian, cost: Callable[[np.ndarray], 
     parameters = jacobian.tree.parameters
     variances = gaussian.covariances(jacobian.tree)[:, 0]
     informed = jacobian.norms > LEAST_NORM
-    flags = (~informed & ~newton.prior.pooled) | (variances * jacobian.norms**2 > _MOST_INFLATION)
+    flags = flat(newton, gaussian)
     for position in np.flatnonzero(flags & informed & parameters.constant & ~parameters.bounded)[:_MOST_TRIED]:
         way = gaussian.solve(unit_vectors(len(vector), position[None]))[:, 0] / variances[position] ** 0.5
         if newton.longest(way) < _WIDEST_LOG_ERROR:

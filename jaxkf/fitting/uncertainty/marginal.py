@@ -9,7 +9,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxkf.fitting.objectives import likelihood_of
 from jaxkf.fitting.objectives.objective import Quadratic, expansion
 from jaxkf.fitting.optimize.newton import Newton
 from jaxkf.fitting.optimize.smoothness import Solution
@@ -30,8 +29,8 @@ class Marginal(NamedTuple):
 
 def marginal(solution: Solution, freedom: float) -> Marginal:
     """The marginal likelihood at the estimate, of a fit with `freedom` effective parameters."""
-    problem, prior, vector = solution.objective.problem, solution.prior, solution.local.point.vector
-    likelihood = likelihood_of(problem)
+    prior, vector = solution.prior, solution.local.point.vector
+    likelihood = solution.objective.likelihood
     if not prior.smoothed:
         return Marginal(-likelihood(vector).value, freedom)
     if (local := expansion(likelihood, vector)) is None:

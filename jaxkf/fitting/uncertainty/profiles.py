@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxkf.fitting.objectives.objective import Objective
-from jaxkf.fitting.optimize.minimizer import Stage, State, Tuned
+from jaxkf.fitting.optimize.minimizer import Descent, State, Tuned
 from jaxkf.fitting.optimize.newton import WALL
 from jaxkf.fitting.optimize.scoring import by_scoring
 from jaxkf.fitting.optimize.smoothness import Solution, restriction
@@ -100,8 +100,8 @@ class Profiler:
         vector[self.position] = self.best.vector[self.position] + direction * distance
         tuner = lambda objective, local, prior, free, hold: Tuned(prior, settled=True, tilt=self._tilt)
         if free.any():
-            stage = Stage("profile", self.objective, free, self.tolerance, _MOST_ITERATIONS, tuner, hasty=True)
-            *_, state = by_scoring(stage, State(vector, self.best.prior))
+            descent = Descent(self.objective, free, self.tolerance, _MOST_ITERATIONS, tuner, hasty=True)
+            *_, state = by_scoring(descent, State(vector, self.best.prior))
             vector = state.vector
         return Sample(distance, (2 * max(self._cost(vector) - self._least, 0)) ** 0.5, vector)
 

@@ -5,7 +5,7 @@ covariance. That is exact where the model is linear in the states and in what is
 """
 
 from collections.abc import Callable, Hashable, Iterator
-from functools import partial
+from functools import partial, singledispatch
 from typing import NamedTuple, TypeVar
 
 import jax
@@ -16,6 +16,7 @@ from jax.typing import ArrayLike
 from jaxkf.filters.ekf import EKF
 from jaxkf.fitting.between import with_rows_at
 from jaxkf.fitting.data import Data, Inputs, form_of, like, number_of
+from jaxkf.fitting.filter_problem import FilterProblem
 from jaxkf.fitting.objectives.objective import failure
 from jaxkf.fitting.parameters import Parameters
 from jaxkf.fitting.passes.linear_filter import LinearFilter, Response
@@ -53,7 +54,7 @@ def one_series(problem: FitProblem, series: Hashable | None) -> tuple[int, Data]
 
 
 def smooth(
-    problem: FitProblem, estimates: Estimates, times: ArrayLike | None, series: Hashable | None
+    problem: FilterProblem, estimates: Estimates, times: ArrayLike | None, series: Hashable | None
 ) -> tuple[Estimate, Added]:
     """The smoothed states given the parameters, and what their uncertainty adds."""
     found = _smoothed(problem, estimates, times, series)
@@ -61,8 +62,10 @@ def smooth(
     return jax.tree.map(at_wanted, (found.states, found.added))
 
 
+@singledispatch
 def fitted(problem: FitProblem, estimates: Estimates, times: ArrayLike | None, series: Hashable | None) -> Moments:
     """The measurements' means in the smoothed states, with the variance from both the states and the parameters."""
+    problem = problem.filtered
     params, data, wanted, states, added = _smoothed(problem, estimates, times, series)
     spread = states.variance if states.cov is None else states.cov
     signal = signal_of(problem.model, params, data, np.asarray(states.mean), np.asarray(spread)).at(wanted)
@@ -82,7 +85,9 @@ class _Smoothed(NamedTuple):
     added: Added
 
 
-def _smoothed(problem: FitProblem, estimates: Estimates, times: ArrayLike | None, series: Hashable | None) -> _Smoothed:
+def _smoothed(
+    problem: FilterProblem, estimates: Estimates, times: ArrayLike | None, series: Hashable | None
+) -> _Smoothed:
     number, data = one_series(problem, series)
     wanted = np.arange(len(data.ys))
     if times is not None:
@@ -100,7 +105,7 @@ def _smoothed(problem: FitProblem, estimates: Estimates, times: ArrayLike | None
 
 
 def forecast(
-    problem: FitProblem, estimates: Estimates, ahead: ArrayLike, inputs: Inputs, series: Hashable | None
+    problem: FilterProblem, estimates: Estimates, ahead: ArrayLike, inputs: Inputs, series: Hashable | None
 ) -> Forecast:
     number, past = one_series(problem, series)
     horizon = horizon_of(problem.model, past.times, ahead, past.calendar, past.inputs is not None)
@@ -129,7 +134,7 @@ def widened(moments: Result, added: np.ndarray) -> Result:
     return moments._replace(cov=np.asarray(moments.cov) + added)
 
 
-def _params(problem: FitProblem, estimates: Estimates, series: int) -> UserParams:
+def _params(problem: FilterProblem, estimates: Estimates, series: int) -> UserParams:
     return problem.params_with(estimates.parameters.of_series(series).values(estimates.vector, np.dtype(float)))
 
 
@@ -166,7 +171,7 @@ def _like(old: np.ndarray, new: np.ndarray) -> np.ndarray:
 
 
 def _added(
-    problem: FitProblem,
+    problem: FilterProblem,
     estimates: Estimates,
     series: int,
     data: Data,
@@ -180,8 +185,7 @@ def _added(
     """
     own = estimates.parameters.of_series(series)
     futures = {term.name: term.future(estimates.moments, data.times) for term in own.terms}
-    changes = {"data": data, "layout": Parameters(tuple(each.term for each in futures.values())), "mesh": None}
-    changes |= {"details": {name: problem.detail(name) for name in problem.unknowns}}
+    changes = {"data": data, "laid_out": Parameters(tuple(each.term for each in futures.values())), "mesh": None}
     alone = problem.changed(**changes, **({} if problem.is_gaussian else {"method": EKF(), "key": None}))
     linear = alone.linear_filter(estimates.vector, PLAIN)
     if linear.run.faults.any():

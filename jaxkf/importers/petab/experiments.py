@@ -16,6 +16,7 @@ from jaxkf.importers.petab.specification import DEFAULT
 from jaxkf.importers.system import System, held_name
 from jaxkf.inference.second_tries import changing_over
 from jaxkf.model.clock import Time
+from jaxkf.model.curves import Curve
 from jaxkf.model.params import Params
 from jaxkf.model.pieces import ODE, Gaussian, Model, Observation
 from jaxkf.model.transition import transition
@@ -27,7 +28,7 @@ START = leaf("param", "start time")
 _TOLERANCE = 1e-7
 _TOLERANCE_AT_THRESHOLDS = 1e-10  # an event turns the error of its time into one of the state, which need not decay
 _MOST_STEPS = 10_000  # in one leg, so that hopeless parameters cost little
-_AT_REST = 1e-7  # relative change while the time grows fourfold
+_AT_REST = 1e-7  # relative change while the time grows fourfold; or the solver's tolerance, if that is more
 _NEGLIGIBLE = 1e-6  # of a state's largest size
 
 
@@ -61,8 +62,8 @@ class Experiments:
         ]
         drift = Formulas(tuple(state.drift for state in system.states))
         events = tuple(events_of(system, self._queue, is_noisy=False))
-        tolerance = _TOLERANCE_AT_THRESHOLDS if any(event.when for event in events) else _TOLERANCE
-        ode = ODE(drift, tolerance=tolerance, max_steps=_MOST_STEPS)
+        self.tolerance = _TOLERANCE_AT_THRESHOLDS if any(event.when for event in events) else _TOLERANCE
+        ode = ODE(drift, tolerance=self.tolerance, max_steps=_MOST_STEPS)
         self._model = changing_over(Model(ode, Observation(drift, 0.0), Gaussian(0.0), events=events))
 
     def _tabulate(self, parse: Callable[[str], Expr]) -> None:
@@ -104,10 +105,15 @@ class Experiments:
         ]
         return [*of_states, *of_events, *system.held.values(), *self._formulas]
 
-    def with_held(self, params: Mapping[str, Array], held: Array) -> dict[str, Array]:
+    def read_by_conditions(self) -> set:
+        """The parameters from which a condition sets a constant."""
+        of_constants = self._choices[:, [self.system.place_of(target) is None for target in self._targets]]
+        return {each.key for each in leaves([self._formulas[k] for k in np.unique(of_constants) if k >= 0], "param")}
+
+    def with_held(self, params: Mapping, held: Array) -> dict:
         return {**params, **{held_name(each): held[..., i] for i, each in enumerate(self.system.held)}}
 
-    def run(self, params: Mapping[str, Array], dtype: np.dtype) -> Point:
+    def run(self, params: Mapping[str, Array | Curve], dtype: np.dtype, tolerance: float) -> Point:
         """The point at the end of each leg; NaN where the solver fails or no steady state is reached."""
         used = {each.key for each in leaves(self.formulas, "param")}
         params = {label: value for label, value in params.items() if label in used}
@@ -115,13 +121,17 @@ class Experiments:
         zero = jnp.zeros((), dtype)
         blank = Point(jnp.zeros(len(self.system.states), dtype), jnp.zeros(len(self.system.held), dtype))
         first = _Progress(blank, time=zero, start=zero, peak=blank.x, is_settled=jnp.asarray(False), saved=blank)
-        step = recomputed(lambda progress, leg: self._leg(params, progress, leg))
+        step = recomputed(lambda progress, leg: self._leg(params, tolerance, progress, leg))
         return fused(lambda: lax.scan(step, first, legs._replace(period=legs.period.astype(np.int32)))[1])
 
-    def _leg(self, params: dict[str, Array], progress: _Progress, leg: Legs) -> tuple[_Progress, Point]:
+    def _leg(
+        self, over_time: dict[str, Array | Curve], tolerance: float, progress: _Progress, leg: Legs
+    ) -> tuple[_Progress, Point]:
         plan, point = self._schedule.legs, progress.point
         time, start = (jnp.where(jnp.isnan(leg.start), old, leg.start) for old in (progress.time, progress.start))
-        params = params | {str(START.key): start}
+        over_time = {label: _held_flat(each, leg.is_before) for label, each in over_time.items()}
+        over_time[str(START.key)] = start
+        params = at_times(over_time, time)
         if plan.resumes.any():
             point = jax.tree.map(lambda saved, own: jnp.where(leg.resumes, saved, own), progress.saved, point)
         if ((plan.period >= 0) & ~plan.begins).any():
@@ -130,15 +140,15 @@ class Experiments:
         point = lax.cond(leg.begins, lambda: self._initial(params, point, time, leg.period), lambda: point)
 
         def advance() -> Array:
-            values = Params(
-                {label: jnp.asarray(x, time.dtype) for label, x in self.with_held(params, point.held).items()}
-            )
-            return transition(self._model, values, Time(time), Time(leg.end), None).mean(point.x)
+            as_leaf = lambda each: each if isinstance(each, Curve) else jnp.asarray(each, time.dtype)
+            values = Params({label: as_leaf(x) for label, x in self.with_held(over_time, point.held).items()})
+            model = self._model._replace(dynamics=self._model.dynamics._replace(tolerance=tolerance))
+            return transition(model, values, Time(time), Time(leg.end), None).mean(point.x)
 
         is_resting = leg.settles & progress.is_settled
         x = lax.cond((leg.end > time) & ~is_resting, advance, lambda: point.x)
         after = progress._replace(point=point._replace(x=x), time=leg.end, start=start)
-        after = _watched_for_rest(after, point.x, leg) if plan.settles.any() else after
+        after = _watched_for_rest(after, point.x, leg, tolerance) if plan.settles.any() else after
         return after, after.point
 
     def _settings(self, params: dict[str, Array], point: Point, time: Array, period: Array) -> dict[str, dict]:
@@ -204,12 +214,24 @@ class Experiments:
         return changed._replace(x=x)
 
 
-def _watched_for_rest(progress: _Progress, before: Array, leg: Legs) -> _Progress:
+def at_times(params: Mapping[str, Array | Curve], times: Array) -> dict[str, Array]:
+    """The parameters, with each curve read at these times."""
+    read = lambda curve: jnp.vectorize(lambda time: curve.at(Time(time)))(times)
+    return {label: read(each) if isinstance(each, Curve) else each for label, each in params.items()}
+
+
+def _held_flat(value: Array | Curve, is_held: Array) -> Array | Curve:
+    if not isinstance(value, Curve):
+        return value
+    return value._replace(coefficients=jnp.where(is_held, value.coefficients[0], value.coefficients))
+
+
+def _watched_for_rest(progress: _Progress, before: Array, leg: Legs, tolerance: float) -> _Progress:
     """Note whether the states have come to rest over this leg, and save the point if the leg says so."""
     x, held = progress.point
     size, change = lax.stop_gradient((jnp.maximum(jnp.abs(x), jnp.abs(before)), jnp.abs(x - before)))
     peak = jnp.where(leg.settles, jnp.maximum(progress.peak, size), 0)
-    is_settled = leg.settles & (change <= _AT_REST * (size + _NEGLIGIBLE * peak)).all()
+    is_settled = leg.settles & (change <= jnp.maximum(_AT_REST, tolerance) * (size + _NEGLIGIBLE * peak)).all()
     point = Point(jnp.where(leg.must_be_settled & ~is_settled, jnp.nan, x), held)
     saved = jax.tree.map(lambda new, old: jnp.where(leg.saves, new, old), point, progress.saved)
     return progress._replace(point=point, peak=peak, is_settled=is_settled, saved=saved)

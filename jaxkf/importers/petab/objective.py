@@ -1,83 +1,62 @@
-"""What a search minimises, with its derivatives by forward mode."""
+"""A PEtab problem's likelihood, with the plan for a search from anywhere within its bounds."""
 
-from typing import NamedTuple
-
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from jaxkf.importers.petab.experiments import Point
-from jaxkf.importers.petab.likelihood import Likelihood
-from jaxkf.importers.petab.observations import Errors
-from jaxkf.importers.petab.space import Space
+from jaxkf.fitting.detail import MORE_KNOTS
+from jaxkf.fitting.objectives.likelihood import Likelihood
+from jaxkf.fitting.objectives.objective import Curvature, Point, Quadratic
+from jaxkf.fitting.optimize.saddles import LOOK_AROUND
+from jaxkf.fitting.optimize.search import Plan
+from jaxkf.fitting.optimize.stages import FIRST_SHAPE, FIT, ROUGH_FIT, SMOOTHNESS
+from jaxkf.fitting.passes.setup import ROUGH
+from jaxkf.importers.petab.passes import TableProblem
 
-_NEAR_KINK = 1e-3  # standardised error, within which the Laplace cost counts as a parabola
-
-
-class Quadratic(NamedTuple):
-    gradient: Array
-    curvature: Array  # Gauss-Newton's, for steps
-    information: Array  # Fisher's, for intervals
-    prior_curvature: Array  # the diagonal that both include
+_DRAWS = 20  # for each start, until the model can be simulated there
+_NEAR_KINK = 1e-3  # standardised error
 
 
-class Objective:
-    """Minus the log-likelihood and the log priors, at a point of the space."""
+class TableLikelihood(Likelihood):
+    problem: TableProblem
+    same_optimum = 0.1
 
-    def __init__(self, likelihood: Likelihood, space: Space) -> None:
-        self.likelihood, self.space = likelihood, space
-        self.cost, self.expand = jax.jit(self._cost), jax.jit(self._expand)
+    def plan(self) -> Plan:
+        return Plan(approach=(FIRST_SHAPE,), finish=(SMOOTHNESS, ROUGH_FIT, FIT), closing=(LOOK_AROUND, MORE_KNOTS))
 
-    def _cost(self, point: Array) -> Array:
-        cost = -self.likelihood(self.space.values(point)) - self.log_prior(point)
-        return jnp.where(jnp.isnan(cost), jnp.inf, cost)
+    def draw(self, rng: np.random.Generator) -> np.ndarray:
+        """What the parameter table estimates is drawn as it says, and a curve is flat there."""
+        problem = self.problem
+        estimated = [each for each in problem.likelihood.tables.parameters if each.is_estimated]
+        for _ in range(_DRAWS):
+            vector = problem.prior.start.copy()
+            for parameter in estimated:
+                term = problem.parameters[parameter.name]
+                vector[term.positions] = term.bounds.unconstrain(np.asarray(parameter.quantile(rng.uniform())))
+            if self.under(ROUGH)(vector).value < np.inf:
+                break
+        return vector
 
-    def log_prior(self, point: Array | np.ndarray) -> Array:
-        has_priors = any(each.prior for each in self.space.parameters)
-        return self.space.log_priors(point).sum() if has_priors else jnp.zeros(())
+    @property
+    def is_exact(self) -> bool:
+        return True
 
-    def _errors(self, point: Array) -> tuple[Errors, Errors]:
-        """The errors and their Jacobians. Parameters that only the observables read do not go through the solver."""
-        likelihood, values = self.likelihood, self.space.values
-        moving = np.flatnonzero(np.array(likelihood.moves_states)[self.space.places])
+    @property
+    def has_t_intervals(self) -> bool:  # type: ignore[override]
+        return self.problem.has_normal_errors
 
-        def states(moved: Array) -> tuple[Point, Point]:
-            points = likelihood.states(values(point.at[moving].set(moved)))
-            return points, points  # to differentiate, and to keep
+    def _expand(self, point: Point) -> Quadratic:
+        """Steps under Laplace noise are those of least squares, reweighted by 1 / |z|."""
+        sizes = 2**0.5 * np.abs(self.innovations(point)[self.problem.cells])
+        return self._weighted(point, 1 / np.maximum(sizes, _NEAR_KINK))
 
-        if len(moving):
-            sensitivities, points = jax.jacfwd(states, has_aux=True)(point[moving])
-        else:
-            sensitivities = None
-            points, _ = states(point[moving])
+    def curvature(self, point: Point) -> Curvature:
+        """A Hessian means nothing at the kinks of Laplace noise, so Fisher's information stands in."""
+        return super().curvature(point) if self.problem.has_normal_errors else Curvature(self._weighted(point, 1.0))
 
-        def errors(near: Array) -> tuple[Errors, Errors]:
-            """The errors with the states linearised about `point`."""
-            shifted = points
-            if sensitivities is not None:
-                shift = lambda at, jacobian: at + jacobian @ (near - point)[moving]
-                shifted = jax.tree.map(shift, points, sensitivities)
-            found = likelihood.errors(values(near), shifted)
-            return found, found
-
-        jacobians, found = jax.jacfwd(errors, has_aux=True)(point)
-        return found, jacobians
-
-    def _expand(self, point: Array) -> Quadratic:
-        errors, jacobians = self._errors(point)
-        size = errors.standardised
-        of_size, of_noise = jacobians.standardised, jacobians.log_noise
-        is_laplace = self.likelihood.observations.is_laplace
-        gram = lambda rows, weights: (rows.T * weights) @ rows
-        weights = jnp.where(is_laplace, 1 / jnp.maximum(jnp.abs(size), _NEAR_KINK), 1)
-        # The priors are independent, so their Hessian is diagonal, and its product with ones is that diagonal.
-        of_prior, bend = jax.jvp(jax.grad(self.log_prior), (point,), (jnp.ones_like(point),))
-        prior = jnp.diag(jnp.maximum(-bend, 0))
-        of_mean = of_size + size[:, None] * of_noise
-        return Quadratic(
-            gradient=(weights * size) @ of_size + of_noise.sum(0) - of_prior,
-            curvature=gram(of_size, weights) + gram(of_noise, ~is_laplace) + prior,
-            information=gram(of_mean, 1) + gram(of_noise, np.where(is_laplace, 1, 2)) + prior,
-            prior_curvature=jnp.diag(prior),
-        )
+    @np.errstate(all="ignore")
+    def _weighted(self, point: Point, weights: np.ndarray | float) -> Quadratic:
+        """Laplace noise has twice the information on its centre that normal noise has, and half that on its scale."""
+        slopes, cells = self.problem.exact_slopes(point.vector, self.setting).errors, self.problem.cells
+        is_laplace = self.problem.likelihood.observations.is_laplace
+        slopes.innovations[cells] *= np.where(is_laplace, np.sqrt(2 * weights), 1)[:, None]
+        slopes.variances[cells] *= np.where(is_laplace, 0.5**0.5, 1)[:, None]
+        return self.from_error_slopes(point, slopes)

@@ -3,7 +3,7 @@
 import math
 import os
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from pathlib import Path
 
@@ -14,17 +14,25 @@ from jax import Array
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
-from jaxkf.fitting.progress import progress_line
+from jaxkf.fitting.fit import generator_of, running, solve
+from jaxkf.fitting.optimize.minimizer import State
+from jaxkf.fitting.optimize.scoring import SCORING
+from jaxkf.fitting.optimize.search import Search
+from jaxkf.fitting.optimize.starts import Starts
 from jaxkf.fitting.result import Fit
+from jaxkf.fitting.terms.constant import Free
+from jaxkf.fitting.terms.curve import Varying
+from jaxkf.fitting.terms.term import Unknown
+from jaxkf.fitting.threads import cores
+from jaxkf.importers.documents import load_document
 from jaxkf.importers.limits import naming
-from jaxkf.importers.petab.findings import fit_of
+from jaxkf.importers.network import network_of
 from jaxkf.importers.petab.likelihood import Likelihood
-from jaxkf.importers.petab.objective import Objective
-from jaxkf.importers.petab.search import Result
-from jaxkf.importers.petab.space import Space
-from jaxkf.importers.petab.starts import search_all
+from jaxkf.importers.petab.lint import lint
+from jaxkf.importers.petab.objective import TableLikelihood
+from jaxkf.importers.petab.passes import TableProblem
+from jaxkf.importers.petab.specification import Parameter
 from jaxkf.importers.petab.tables import read_specification
-from jaxkf.inference.rows import as_key
 from jaxkf.model.validation import as_count
 from jaxkf.numerics.tracing import is_concrete
 
@@ -57,7 +65,12 @@ def read_petab(path: str | os.PathLike[str]) -> "PetabProblem":
     0.50, 7.1, 4 agree
     """
     with naming(path):
-        return PetabProblem(Likelihood(read_specification(Path(path))))
+        specification, tables = read_specification(Path(path))
+        with naming(specification.model_file):
+            network = network_of(load_document(specification.model_file))
+        likelihood = Likelihood(specification, network)  # whose refusals name the line, so they come first
+        lint(specification.version, tables, network.document)
+        return PetabProblem(likelihood)
 
 
 class PetabProblem:
@@ -73,6 +86,7 @@ class PetabProblem:
 
     def __init__(self, likelihood: Likelihood) -> None:
         self._likelihood, self._parameters = likelihood, likelihood.tables.parameters
+        self._with_curves: dict[tuple[str, ...], Likelihood] = {(): likelihood}  # each keeps its compiled programs
         self.params = {each.name: each.nominal for each in self._parameters}
         self.bounds = {each.name: (each.lower, each.upper) for each in self._parameters if each.is_estimated}
 
@@ -91,46 +105,79 @@ class PetabProblem:
     def fit(
         self,
         *,
+        vary: str | Sequence[str] | Mapping[str, Varying] = (),
         starts: int = STARTS,
         key: jax.Array | int | None = None,
         max_iterations: int = ITERATIONS,
+        max_seconds: float | None = None,
         mesh: Mesh | None = None,
         progress: bool = True,
     ) -> Fit:
         """Maximise the likelihood times the priors, from starts that are drawn within the bounds.
 
-        The result's `starts_agreeing` says how many came within 0.1 of the best. It has no `checks`, and like a loaded
-        fit it holds no model: pass its `params` to `simulate`. Ctrl-C returns the best fit so far.
+        The result's `starts_agreeing` says how many came within 0.1 of the best. Its series are the experiments. It has
+        no filter, so it refuses `smooth`, `forecast`, `held_out` and `which_varies`, and its curves have no rivals.
 
         Args:
+            vary: parameters, species or inputs to fit as curves, which all experiments share. Whatever set them in
+                the model is left out. A dict gives each its own `Varying`, with its start, bounds and detail.
             key: for the starts. The same key gives the same fit on any number of cores.
+            max_iterations, max_seconds, progress: as for `jaxkf.fit`.
             mesh: devices of this process to share the starts among, in place of the cores.
         """
-        fit, _ = self._fit(starts, key, max_iterations, mesh, progress)
+        fit, _ = self._fit(vary, starts, key, max_iterations, max_seconds, mesh, progress)
+        if not fit.converged:
+            warnings.warn(fit.message, RuntimeWarning, stacklevel=2)
         return fit
 
     def _fit(
-        self, starts: int, key: jax.Array | int | None, iterations: int, mesh: Mesh | None, progress: bool
-    ) -> tuple[Fit, list[Result]]:
-        if not self.bounds:
+        self,
+        vary: str | Sequence[str] | Mapping[str, Varying],
+        starts: int,
+        key: jax.Array | int | None,
+        iterations: int,
+        max_seconds: float | None = None,
+        mesh: Mesh | None = None,
+        progress: bool = True,
+    ) -> tuple[Fit, list[float]]:
+        """The fit, and the log-likelihood plus log prior that each start reached."""
+        count, most, devices = as_count(starts, "starts"), as_count(iterations, "max_iterations"), _devices(mesh)
+        curves = self._curves(vary)
+        if not self.bounds and not curves:
             raise ValueError("The parameter table estimates nothing. Set estimate to 1 for some parameter.")
-        count, most = as_count(starts, "starts"), as_count(iterations, "max_iterations")
-        rng = np.random.default_rng(np.asarray(jax.random.key_data(as_key(0 if key is None else key))))
-        with jax.enable_x64(True), progress_line(progress) as report:
-            results = search_all(self._objective, rng, count, most, mesh, report)
-            fit = fit_of(self._objective, results, count)
-        if not fit.converged:
-            warnings.warn(fit.message, RuntimeWarning, stacklevel=3)
-        return fit, results
+        params = {each.name: _as_unknown(each) for each in self._parameters} | curves
+        with running(max_seconds, progress):
+            problem = TableProblem.of(self._varying(tuple(curves)), params)
+            first = Search(TableLikelihood(problem), SCORING, most, State(problem.prior.start, problem.prior))
+            tried = Starts(first, count, generator_of(key), devices)
+            fit = solve(tried, rivals=True, dtype=np.dtype(float))
+        return fit, [-tried.criteria[number] for number in sorted(tried.criteria)]
+
+    def _varying(self, names: tuple[str, ...]) -> Likelihood:
+        if names not in self._with_curves:
+            self._with_curves[names] = self._likelihood.varying(names)
+        return self._with_curves[names]
+
+    def _curves(self, vary: str | Sequence[str] | Mapping[str, Varying]) -> dict[str, Varying]:
+        """A curve begins at its nominal or initial value. An estimated one keeps its bounds, and any other its sign."""
+        names = tuple(dict.fromkeys([vary] if isinstance(vary, str) else vary))
+        likelihood = self._varying(names)  # which checks the names
+        if isinstance(vary, Mapping):
+            if odd := [name for name, each in vary.items() if not isinstance(each, Varying) or each.per_series]:
+                raise ValueError(f"vary[{odd[0]!r}] must be a jaxkf.Varying, without per_series.")
+            return dict(vary)
+        found = {each.name: _as_unknown(each, Varying) for each in self._parameters if each.is_estimated}
+        typical = float(np.mean(np.abs(likelihood.observations.measured)))  # for an input that begins at zero
+        for name in set(names) - found.keys():
+            value = self._likelihood.initial_value(name)
+            is_amount = value > 0 or name in likelihood.experiments.system.network.species
+            found[name] = Varying(value if value > 0 else typical, lower=0) if is_amount else Varying(value)
+        return {name: found[name] for name in names}  # type: ignore[misc]
 
     def __repr__(self) -> str:
         tables = self._likelihood.tables
         counts = len(tables.measurements), len(tables.experiments), len(self.bounds)
         return "PetabProblem(measurements: {}, experiments: {}, estimated parameters: {})".format(*counts)
-
-    @cached_property
-    def _objective(self) -> Objective:
-        return Objective(self._likelihood, Space(self._parameters))
 
     @cached_property
     def _log_likelihood(self) -> Callable:
@@ -163,3 +210,23 @@ class PetabProblem:
         with jax.enable_x64(True):
             result = function(np.array(values, float))
         return np.asarray(result)[()] if is_concrete(result) else result  # type: ignore[return-value]
+
+
+def _as_unknown(parameter: Parameter, kind: type[Unknown] = Free) -> Unknown | float:
+    """Starts are drawn, so this one only gives the scale, and the result of a fit that is stopped at once."""
+    if not parameter.is_estimated:
+        return np.float64(parameter.nominal)
+    lower, upper = parameter.support
+    start = parameter.nominal if lower < parameter.nominal < upper else parameter.quantile(0.5)
+    if kind is Free and parameter.prior:
+        return Free(start, lower, upper, log_prior=parameter.prior.log_density)
+    return kind(start, lower, upper)
+
+
+def _devices(mesh: Mesh | None) -> list:
+    """One for each thread that searches; None stands for the default device."""
+    if mesh is not None and not isinstance(mesh, Mesh):
+        raise TypeError(f'mesh must be a jax.sharding.Mesh, such as Mesh(jax.devices(), "starts"), not {mesh!r}.')
+    if mesh is not None and len(mesh.local_devices) < mesh.size:
+        raise ValueError("The mesh spans several processes. Give each process its own devices and its own key.")
+    return list(mesh.local_devices) if mesh else [None] * cores()

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxkf.importers.events import MARGIN
-from jaxkf.importers.petab.specification import Measurement, Period
+from jaxkf.importers.petab.specification import Measurement, Period, first_time
 
 _SETTLING_LEGS = 24  # on the way to a steady state
 _GROWTH = 4.0  # each of those ends this many times later than the one before
@@ -25,6 +25,7 @@ class Leg(NamedTuple):
     settles: bool = False  # on the way to a steady state, and so skipped once that is reached
     must_be_settled: bool = False
     saves: bool = False
+    is_before: bool = False  # the experiment, so that curves keep their first values
 
 
 class Legs(NamedTuple):
@@ -38,6 +39,7 @@ class Legs(NamedTuple):
     settles: Array
     must_be_settled: Array
     saves: Array
+    is_before: Array
 
 
 class Schedule(NamedTuple):
@@ -47,15 +49,15 @@ class Schedule(NamedTuple):
 
     @staticmethod
     def of(experiments: Mapping[str, Sequence[Period]], measurements: Sequence[Measurement]) -> "Schedule":
-        times = {label: set[float]() for label in experiments}
+        times = {each.experiment: set[float]() for each in measurements}
         for each in measurements:
             times[each.experiment].add(each.time)
         horizon = max((abs(each.time) for each in measurements if math.isfinite(each.time)), default=0) or 1.0
         planner = _Planner(horizon)
         found = {}
         # Experiments with the same steady state before them follow each other, and share it.
-        for label in sorted(experiments, key=lambda label: experiments[label][0]):
-            if min(times[label]) < (begin := _first_time(experiments[label])):
+        for label in sorted(times, key=lambda label: experiments[label][0]):
+            if min(times[label]) < (begin := first_time(experiments[label])):
                 raise ValueError(
                     f"a measurement at time {min(times[label]):g} precedes its experiment's start, {begin:g}."
                 )
@@ -63,10 +65,6 @@ class Schedule(NamedTuple):
         legs = Legs._make(map(np.array, zip(*planner.legs, strict=True)))
         leg_of = np.array([found[each.experiment][each.time] for each in measurements])
         return Schedule(legs, list(planner.periods), leg_of)
-
-
-def _first_time(periods: Sequence[Period]) -> float:
-    return next((period.time for period in periods if math.isfinite(period.time)), 0.0)
 
 
 class _Planner:
@@ -79,7 +77,7 @@ class _Planner:
     def add(self, periods: Sequence[Period], times: list[float]) -> dict[float, int]:
         """Plan one experiment, and return the leg for each of its times."""
         timed = [period for period in periods if math.isfinite(period.time)]
-        now = _first_time(periods)
+        now = first_time(periods)
         has_steady_start = periods[0].time == -math.inf
         if has_steady_start and periods[0] != self._saved:
             self._saved = periods[0]
@@ -109,5 +107,5 @@ class _Planner:
 
     def _settle(self, now: float, saves: bool) -> None:
         *ends, last = now + self._horizon * _GROWTH ** np.arange(_SETTLING_LEGS)
-        self.legs += [Leg(end, settles=True) for end in ends]
-        self.legs.append(Leg(last, settles=True, must_be_settled=True, saves=saves))
+        self.legs += [Leg(end, settles=True, is_before=saves) for end in ends]
+        self.legs.append(Leg(last, settles=True, must_be_settled=True, saves=saves, is_before=saves))

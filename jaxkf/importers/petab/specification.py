@@ -2,13 +2,11 @@
 
 import enum
 import math
+from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.typing import ArrayLike
 
 from jaxkf.importers.petab.priors import Prior
 
@@ -25,17 +23,14 @@ class Scale(enum.StrEnum):
         """The natural logarithm of a logarithmic scale's base; 1 for the linear scale."""
         return math.log(10) if self is Scale.LOG10 else 1.0
 
-    def of(self, value: ArrayLike) -> ArrayLike:
+    @np.errstate(all="ignore")
+    def of(self, value: np.ndarray) -> np.ndarray:
         """The value on this scale."""
-        xp = jnp if isinstance(value, jax.Array) else np
-        with np.errstate(all="ignore"):
-            return value if self is Scale.LIN else xp.log(value) / self.unit
+        return value if self is Scale.LIN else np.log(value) / self.unit
 
-    def back(self, scaled: ArrayLike) -> ArrayLike:
+    def back(self, scaled: float) -> float:
         """The inverse of `of`."""
-        xp = jnp if isinstance(scaled, jax.Array) else np
-        with np.errstate(all="ignore"):
-            return scaled if self is Scale.LIN else xp.exp(scaled * self.unit)
+        return scaled if self is Scale.LIN else math.exp(scaled * self.unit)
 
 
 class Parameter(NamedTuple):
@@ -52,10 +47,25 @@ class Parameter(NamedTuple):
     def support(self) -> tuple[float, float]:
         return self.prior.support if self.prior else (self.lower, self.upper)
 
+    def quantile(self, share: float) -> float:
+        """Of the starts: from their prior, else even on its scale between the bounds, else about the nominal value."""
+        if self.start_prior:
+            return float(self.start_prior.quantile(np.asarray(share)))
+        low, high, centre = self.scale.of(np.array([*self.support, self.nominal]))
+        centre = centre if np.isfinite(centre) else 0.0
+        reach = 2 * (abs(centre) or 1.0) if self.scale is Scale.LIN else math.log(100) / self.scale.unit
+        low = low if np.isfinite(low) else min(centre, high) - reach
+        high = high if np.isfinite(high) else max(centre, low) + reach
+        return self.scale.back(low + share * (high - low))
+
 
 class Period(NamedTuple):
     time: float  # -inf for a steady state before the experiment
     changes: tuple[tuple[str, str], ...]  # each target with its new value
+
+
+def first_time(periods: Sequence[Period]) -> float:
+    return next((period.time for period in periods if math.isfinite(period.time)), 0.0)
 
 
 class Observable(NamedTuple):
@@ -82,3 +92,11 @@ class Specification(NamedTuple):
     observables: dict[str, Observable]
     experiments: dict[str, tuple[Period, ...]]  # by time
     measurements: list[Measurement]
+
+    @property
+    def channels(self) -> list[str]:
+        """The observables that were measured."""
+        return list(dict.fromkeys(each.observable for each in self.measurements))
+
+    def start_of(self, experiment: str) -> float:
+        return first_time(self.experiments[experiment])

@@ -21,6 +21,7 @@ from jaxkf.importers.petab.specification import (
 
 _URL = re.compile(r"^(?:[a-z][a-z0-9+.-]+:|[/\\]{2})", re.IGNORECASE)
 _WIDE_RANGE = 100  # ratio of the bounds, from which version 2 searches on a logarithmic scale
+_KINDS = ("condition", "experiment", "mapping", "measurement", "observable", "parameter")
 _MOST_PLACEHOLDERS = 1000  # of one kind in one observable
 
 
@@ -59,7 +60,11 @@ class Row(dict):
         return tuple(part.strip() for part in self[column].split(";")) if self[column] else ()
 
 
-def read_specification(path: Path) -> Specification:
+Tables = dict[str, list[Row]]  # by kind
+
+
+def read_specification(path: Path) -> tuple[Specification, Tables]:
+    """The problem, and for `lint` the rows of each kind of table."""
     yaml = optional("yaml")
     try:
         config = yaml.safe_load(read_text(path))
@@ -78,7 +83,8 @@ def read_specification(path: Path) -> Specification:
     if len(problems) > 1:
         raise Unsupported("it holds several problems", "Put each in a file of its own.")
     files = _Files(path.parent, config | _mapping(problems[0], "each of problems"))
-    return _version_1(files) if str(version).startswith("1") else _version_2(files)
+    tables = {kind: list(files.rows(f"{kind}_files", f"{kind}_file")) for kind in _KINDS}
+    return (_version_1 if str(version).startswith("1") else _version_2)(tables, files.model()), tables
 
 
 def _mapping(value: object, what: str) -> dict:
@@ -123,28 +129,29 @@ class _Files:
                 if any(row.values()):
                     yield row
 
-    def by_id(self, column: str, *keys: str) -> dict[str, Row]:
-        found: dict[str, Row] = {}
-        for row in self.rows(*keys):
-            if found.setdefault(row.required(column), row) is not row:
-                raise row.error(f"{column} {row[column]} is given twice.")
-        return found
-
     def _listed(self, key: str) -> list:
         names = self._config.get(key) or []
         return names if isinstance(names, list) else [names]
 
 
-def _version_1(files: _Files) -> Specification:
-    observables = _observables_1(files)
-    experiments, measurements = _experiments_1(files, observables)
-    parameters = _parameters_1(files)
-    return Specification(1, files.model(), parameters, observables, experiments, measurements)
+def _by_id(rows: list[Row], column: str) -> dict[str, Row]:
+    found: dict[str, Row] = {}
+    for row in rows:
+        if found.setdefault(row.required(column), row) is not row:
+            raise row.error(f"{column} {row[column]} is given twice.")
+    return found
 
 
-def _observables_1(files: _Files) -> dict[str, Observable]:
+def _version_1(tables: Tables, model: Path) -> Specification:
+    observables = _observables_1(tables)
+    experiments, measurements = _experiments_1(tables, observables)
+    parameters = _parameters_1(tables)
+    return Specification(1, model, parameters, observables, experiments, measurements)
+
+
+def _observables_1(tables: Tables) -> dict[str, Observable]:
     observables = {}
-    for label, row in files.by_id("observableId", "observable_files").items():
+    for label, row in _by_id(tables["observable"], "observableId").items():
         formulas = row.required("observableFormula"), row.required("noiseFormula")
         placeholders = [_placeholders_1(kind, label, formulas) for kind in ("observable", "noise")]
         scale = Scale(row.choice("observableTransformation", tuple(Scale)))
@@ -161,15 +168,15 @@ def _placeholders_1(kind: str, label: str, formulas: tuple[str, str]) -> tuple[s
 
 
 def _experiments_1(
-    files: _Files, observables: dict[str, Observable]
+    tables: Tables, observables: dict[str, Observable]
 ) -> tuple[dict[str, tuple[Period, ...]], list[Measurement]]:
     """Version 1 has no table of experiments. Each pair of conditions that a measurement names is one."""
-    conditions = files.by_id("conditionId", "condition_files")
+    conditions = _by_id(tables["condition"], "conditionId")
     targets = dict.fromkeys(
         column for row in conditions.values() for column in row if column not in ("conditionId", "conditionName")
     )
     experiments, measurements = {}, []
-    for row in files.rows("measurement_files"):
+    for row in tables["measurement"]:
         names = {-math.inf: row["preequilibrationConditionId"], 0.0: row.required("simulationConditionId")}
         if unknown := set(filter(None, names.values())) - conditions.keys():
             raise row.error(f"the condition {unknown.pop()} is not in the condition table.")
@@ -180,9 +187,9 @@ def _experiments_1(
     return experiments, measurements
 
 
-def _parameters_1(files: _Files) -> list[Parameter]:
+def _parameters_1(tables: Tables) -> list[Parameter]:
     parameters = []
-    for label, row in files.by_id("parameterId", "parameter_file").items():
+    for label, row in _by_id(tables["parameter"], "parameterId").items():
         parameter = _parameter(label, row, Scale(row.choice("parameterScale", tuple(Scale))))
         prior = _prior(row, "objectivePriorType", "objectivePriorParameters", parameter)
         start_prior = _prior(row, "initializationPriorType", "initializationPriorParameters", parameter)
@@ -190,19 +197,19 @@ def _parameters_1(files: _Files) -> list[Parameter]:
     return parameters
 
 
-def _version_2(files: _Files) -> Specification:
-    for row in files.rows("mapping_files"):
+def _version_2(tables: Tables, model: Path) -> Specification:
+    for row in tables["mapping"]:
         if row["modelEntityId"] not in ("", row["petabEntityId"]):
             raise Unsupported(f"{row.place} maps one identifier to another", "Use the model's own.")
-    observables = _observables_2(files)
-    experiments, measurements = _experiments_2(files, observables)
-    parameters = _parameters_2(files)
-    return Specification(2, files.model(), parameters, observables, experiments, measurements)
+    observables = _observables_2(tables)
+    experiments, measurements = _experiments_2(tables, observables)
+    parameters = _parameters_2(tables)
+    return Specification(2, model, parameters, observables, experiments, measurements)
 
 
-def _observables_2(files: _Files) -> dict[str, Observable]:
+def _observables_2(tables: Tables) -> dict[str, Observable]:
     observables = {}
-    for label, row in files.by_id("observableId", "observable_files").items():
+    for label, row in _by_id(tables["observable"], "observableId").items():
         noise = row.choice("noiseDistribution", ("normal", "laplace", "log-normal", "log-laplace", "log10-normal"))
         scale, _, family = noise.rpartition("-")
         formulas = row.required("observableFormula"), row.required("noiseFormula")
@@ -212,16 +219,16 @@ def _observables_2(files: _Files) -> dict[str, Observable]:
 
 
 def _experiments_2(
-    files: _Files, observables: dict[str, Observable]
+    tables: Tables, observables: dict[str, Observable]
 ) -> tuple[dict[str, tuple[Period, ...]], list[Measurement]]:
     """Experiments without measurements are left out. An empty identifier stands for no changes."""
     conditions: dict[str, list[tuple[str, str]]] = {"": []}
-    for row in files.rows("condition_files"):
+    for row in tables["condition"]:
         conditions.setdefault(row.required("conditionId"), []).append(
             (row.required("targetId"), row.required("targetValue"))
         )
     periods: dict[str, dict[float, dict[str, str]]] = {"": {0.0: {}}}  # by experiment, time and target
-    for row in files.rows("experiment_files"):
+    for row in tables["experiment"]:
         if row["conditionId"] not in conditions:
             raise row.error(f"the condition {row['conditionId']} is not in the condition table.")
         if row.number("time") == math.inf:
@@ -232,7 +239,7 @@ def _experiments_2(
                 raise row.error(f"{target} is changed twice at one time.")
             changes[target] = value
     measurements = []
-    for row in files.rows("measurement_files"):
+    for row in tables["measurement"]:
         if row["experimentId"] not in periods:
             raise row.error(f"the experiment {row['experimentId']} is not in the experiment table.")
         measurements.append(_measurement(row, row["experimentId"], observables))
@@ -243,9 +250,9 @@ def _experiments_2(
     return experiments, measurements
 
 
-def _parameters_2(files: _Files) -> list[Parameter]:
+def _parameters_2(tables: Tables) -> list[Parameter]:
     parameters = []
-    for label, row in files.by_id("parameterId", "parameter_files", "parameter_file").items():
+    for label, row in _by_id(tables["parameter"], "parameterId").items():
         parameter = _parameter(label, row, Scale.LIN)
         prior = _prior(row, "priorDistribution", "priorParameters", parameter)
         scale = Scale.LOG10 if 0 < _WIDE_RANGE * parameter.lower <= parameter.upper else Scale.LIN
