@@ -51,7 +51,7 @@ def unprofiled(case: Case) -> Iterator[Concern]:
     """Where a limit on cost kept a constant from its profile likelihood."""
     estimates = case.fit._estimates
     lacking = np.isin(estimates.methods, [Method.RESCALED, Method.CUT_OFF])
-    if Method.PROFILE in estimates.methods and lacking.any():
+    if lacking.any() and {Method.PROFILE, Method.RESCALED} & set(estimates.methods):  # so that profiles were possible
         names = ", ".join(estimates.parameters.names(lacking))
         problem = f"Near a bound, {names} got {lacking.sum()} normal intervals, since so many profiles would take long."
         advice = Advice(

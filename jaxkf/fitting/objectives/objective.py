@@ -70,6 +70,7 @@ class Objective:
     is_likelihood = True  # whether its differences are likelihood ratios, on which profiles and tests rest
     has_t_intervals = False  # whether its later residuals are those of normal variances, as Student's t needs
     is_random = False
+    fewest_profiles = 8  # that a fit of any size affords, for constants near a bound
     same_optimum = 0.5  # the distance within which two searches agree
 
     def under(self, setting: Setting) -> Self:

@@ -114,9 +114,8 @@ def assess(objective: Objective, state: State) -> Assessment:
         information.by_data, information.inverse_by_data, lambda at: objective(at).value
     )
     side = np.where(confounded, 0, side)
-    irregular = state.status is not Status.CONVERGED or side.any() or confounded.any()
-    if irregular and objective.is_likelihood:  # differences of the gradient say nothing at such a point
-        curvature = curvature._replace(excess=None)
+    if objective.is_likelihood:
+        curvature = _where_regular(curvature, side, state.status is Status.CONVERGED and not confounded.any())
     covariance = _covariance(problem, information, curvature, for_bands)
 
     few = _few_rows(objective, curvature.local, information)
@@ -159,6 +158,14 @@ def assess(objective: Objective, state: State) -> Assessment:
         solution=chosen,
         spreads=populations,
     )
+
+
+def _where_regular(curvature: Curvature, side: np.ndarray, is_optimum: bool) -> Curvature:
+    """Differences of the gradient say nothing away from a single optimum, nor along a constant at its bound."""
+    excess = curvature.excess
+    if not (excess and is_optimum) or (side.any() and not curvature.is_hessian):
+        return curvature._replace(excess=None)
+    return curvature._replace(excess=lambda directions: excess(directions * (side == 0)[:, None]))
 
 
 def _information(parameters: Parameters, local: Quadratic, state: State) -> _Information:

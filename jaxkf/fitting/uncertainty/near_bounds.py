@@ -11,8 +11,7 @@ from jaxkf.fitting.uncertainty.profiles import Profiler
 
 _SKEWED = 0.35  # sd on a logarithmic scale: beyond it a bound is within three standard errors
 # A profile takes about 30 passes and their derivatives. So their number is limited by the size of the Jacobian.
-_FEWEST_PROFILES = 4
-_BUDGET = 20_000  # profiles, times measurements, times dense columns
+_BUDGET = 4000  # profiles, times measurements, times dense columns
 _TOLERANCE = 0.05  # on the predicted gain of each refit
 _STEP = 0.05  # of a difference, on a logarithmic scale
 _DISTANCES = np.linspace(-8, 8, 321)  # in standard errors
@@ -30,7 +29,7 @@ def near_bounds(
 
     # Profiles go first to where the fitting scale misleads most: at a bound, and in the noise.
     order = sorted(np.flatnonzero(skewed).tolist(), key=lambda at: not (side[at] or problem.only_noise[at]))
-    affordable = max(_FEWEST_PROFILES, _BUDGET // (problem.data.seen.sum() * max(len(problem.tree.dense), 1)))
+    affordable = max(objective.fewest_profiles, _BUDGET // (problem.data.seen.sum() * max(len(problem.tree.dense), 1)))
     chosen = order[: affordable * can_profile]
     widening = _by_sandwich(curvature.local, state, sds) if curvature.scatter and chosen else np.ones_like(sds)
     found = {}

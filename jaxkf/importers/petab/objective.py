@@ -5,9 +5,10 @@ import numpy as np
 from jaxkf.fitting.detail import MORE_KNOTS
 from jaxkf.fitting.objectives.likelihood import Likelihood
 from jaxkf.fitting.objectives.objective import Curvature, Point, Quadratic
+from jaxkf.fitting.optimize import smoothness
 from jaxkf.fitting.optimize.saddles import LOOK_AROUND
-from jaxkf.fitting.optimize.search import Plan
-from jaxkf.fitting.optimize.stages import FIRST_SHAPE, FIT, ROUGH_FIT, SMOOTHNESS
+from jaxkf.fitting.optimize.search import Plan, Search, Stage
+from jaxkf.fitting.optimize.stages import CLOSE, FIRST_SHAPE, FIT, SMOOTHNESS
 from jaxkf.fitting.passes.setup import ROUGH
 from jaxkf.importers.petab.passes import TableProblem
 
@@ -15,12 +16,23 @@ _DRAWS = 20  # for each start, until the model can be simulated there
 _NEAR_KINK = 1e-3  # standardised error
 
 
+def _screen(search: Search) -> None:
+    rough = search.objective.under(ROUGH)
+    tolerance = CLOSE if search.state.prior.smoothed else search.minimizer.precision
+    search.descend(rough, rough.sets, tolerance, tuner=smoothness.choose)
+
+
+_SCREENING = Stage("screening", "always", lambda search: True, _screen)
+
+
 class TableLikelihood(Likelihood):
     problem: TableProblem
     same_optimum = 0.1
+    fewest_profiles = 0  # along its valleys, one can take as long as several starts
 
     def plan(self) -> Plan:
-        return Plan(approach=(FIRST_SHAPE,), finish=(SMOOTHNESS, ROUGH_FIT, FIT), closing=(LOOK_AROUND, MORE_KNOTS))
+        """Most starts end at a poor optimum, so only the best is solved at the full tolerance."""
+        return Plan(approach=(FIRST_SHAPE,), finish=(SMOOTHNESS, _SCREENING), closing=(LOOK_AROUND, MORE_KNOTS, FIT))
 
     def draw(self, rng: np.random.Generator) -> np.ndarray:
         """What the parameter table estimates is drawn as it says, and a curve is flat there."""

@@ -19,6 +19,7 @@ from jaxkf.fitting.optimize.minimizer import State
 from jaxkf.fitting.optimize.scoring import SCORING
 from jaxkf.fitting.optimize.search import Search
 from jaxkf.fitting.optimize.starts import Starts
+from jaxkf.fitting.optimize.trust_region import trust_region
 from jaxkf.fitting.result import Fit
 from jaxkf.fitting.terms.constant import Free
 from jaxkf.fitting.terms.curve import Varying
@@ -31,7 +32,7 @@ from jaxkf.importers.petab.likelihood import Likelihood
 from jaxkf.importers.petab.lint import lint
 from jaxkf.importers.petab.objective import TableLikelihood
 from jaxkf.importers.petab.passes import TableProblem
-from jaxkf.importers.petab.specification import Parameter
+from jaxkf.importers.petab.specification import Parameter, Scale
 from jaxkf.importers.petab.tables import read_specification
 from jaxkf.model.validation import as_count
 from jaxkf.numerics.tracing import is_concrete
@@ -148,7 +149,9 @@ class PetabProblem:
         params = {each.name: _as_unknown(each) for each in self._parameters} | curves
         with running(max_seconds, progress):
             problem = TableProblem.of(self._varying(tuple(curves)), params)
-            first = Search(TableLikelihood(problem), SCORING, most, State(problem.prior.start, problem.prior))
+            is_log = np.array([each.scale is not Scale.LIN for each in self._parameters if each.is_estimated])
+            minimizer = SCORING if curves else trust_region(is_log)  # only scoring chooses a smoothness
+            first = Search(TableLikelihood(problem), minimizer, most, State(problem.prior.start, problem.prior))
             tried = Starts(first, count, generator_of(key), devices)
             fit = solve(tried, rivals=True, dtype=np.dtype(float))
         return fit, [-tried.criteria[number] for number in sorted(tried.criteria)]
