@@ -74,6 +74,12 @@ class Watch:
     def seconds(self) -> float:
         return time.monotonic() - self.began
 
+    def stop_if_due(self) -> None:
+        if self.is_interrupted:
+            raise KeyboardInterrupt
+        if self.max_seconds and self.seconds > self.max_seconds:
+            raise OutOfTime
+
     @property
     def history(self) -> History:
         runs = (StageRun._make(getattr(each, field) for field in StageRun._fields) for each in self.stages)
@@ -105,6 +111,8 @@ def stage(name: str, why: str, start: int = 0, may_stop: bool = True) -> Iterato
     if _STAGE.get():
         yield
         return
+    if may_stop and current().stages:
+        current().stop_if_due()
     running, began = Running(name, why, start, may_stop), time.monotonic()
     current().stages.append(running)
     token = _STAGE.set(running)
@@ -123,11 +131,8 @@ def stepped(value: float) -> None:
 
 def stop_if_due() -> None:
     """Called before every pass over the data."""
-    running, watch = _STAGE.get(), current()
-    if running and running.may_stop and watch.is_interrupted:
-        raise KeyboardInterrupt
-    if running and running.may_stop and watch.max_seconds and watch.seconds > watch.max_seconds:
-        raise OutOfTime
+    if (running := _STAGE.get()) and running.may_stop:
+        current().stop_if_due()
 
 
 @cache

@@ -7,7 +7,6 @@ from matplotlib.figure import Figure
 
 import jaxkf
 from jaxkf import Varying
-from jaxkf.fitting.objectives.likelihood import Likelihood
 from jaxkf.fitting.optimize.search import Search
 
 TIMES = np.arange(200.0)
@@ -57,21 +56,6 @@ def test_held_out_rows_do_not_reach_the_fit(regression):
     assert errors.rmse[0] == pytest.approx(10, rel=0.05)
     assert errors.no_change[0] == pytest.approx(np.sqrt(100 / 50 + 2 * 0.25), rel=0.15)
     assert 'worse than "no change"' in str(errors)
-
-
-def test_an_interrupt_keeps_the_best_fit_so_far(regression, monkeypatch):
-    expand, calls = Likelihood.expand, []
-
-    def interrupted(self, point):
-        calls.append(point)
-        if len(calls) == 6:
-            raise KeyboardInterrupt
-        return expand(self, point)
-
-    monkeypatch.setattr(Likelihood, "expand", interrupted)
-    with pytest.warns(RuntimeWarning, match="interrupted"):
-        fit = fit_level(regression, 5 + WAVE, 0)
-    assert not fit.converged and np.mean(fit.params["b"](TIMES)) == pytest.approx(5, abs=0.5)
 
 
 def test_an_interrupt_in_a_later_start_is_reported(regression, monkeypatch):

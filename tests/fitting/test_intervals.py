@@ -166,7 +166,11 @@ def test_lynx_and_hare_are_fitted_from_a_poor_first_state_and_get_bands(data_fol
         lambda p: jaxkf.Gaussian(jnp.log(p["first"]), cov=0.0),
     )
     starts = {"alpha": 1.0, "beta": 0.05, "gamma": 1.0, "delta": 0.05, "sd": 0.5, "first": [10.0, 10.0]}
-    fit = jaxkf.fit(model, {name: Free(x, 0) for name, x in starts.items()}, np.log(table.values), times=table.times)
+    params, logs = {name: Free(x, 0) for name, x in starts.items()}, np.log(table.values)
+    fit, from_two = (
+        jaxkf.fit(model, params, logs, times=table.times, **more) for more in ({}, {"starts": 2, "key": 4})
+    )
+    assert from_two.log_likelihood >= fit.log_likelihood
     assert fit.converged and fit.log_likelihood == pytest.approx(4.1, abs=0.1)
     assert fit.params["alpha"] == pytest.approx(0.547, abs=0.063)
     states, future = fit.smooth(), fit.forecast(10)

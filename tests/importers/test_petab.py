@@ -102,7 +102,7 @@ def test_an_unknown_parameter_is_refused(problem):
 @pytest.mark.extended
 def test_the_command_line_takes_a_problem_and_a_model(tmp_path, monkeypatch):
     monkeypatch.chdir(written(tmp_path).parent)
-    assert "takes only --starts" in run("fit", "problem.yaml", "--vary", "k").stderr
+    assert "takes only --starts" in run("fit", "problem.yaml", "--free", "k").stderr
     assert run("fit", "problem.yaml", "--starts", 4).exit_code == 0
     assert len(json.loads(Path("jaxkf-fit/summary.json").read_text())["reached"]) == 4
     assert_as_released("fit a PEtab problem", "jaxkf-fit")

@@ -1,0 +1,135 @@
+"""The plan of stages, starts, and points that are stationary without being optima."""
+
+import re
+from pathlib import Path
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import optimize
+
+import jaxkf
+from benchmarks import search_cases
+from jaxkf import Free, Varying
+from jaxkf.fitting.objectives.likelihood import Likelihood
+from jaxkf.fitting.objectives.multi_step import MultiStep
+from jaxkf.fitting.optimize import saddles
+from jaxkf.importers.petab.objective import TableLikelihood
+from tests.fitting.conftest import static
+
+TIMES = np.linspace(0, 10, 100)
+NOISE = np.random.default_rng(0).normal(0, 0.1, 100)
+WAVE = static(lambda x, p, t, u: x + jnp.sin(p["w"] * t + p["phase"]), 0.01)
+TWO_DECAYS = static(lambda x, p, t, u: x + jnp.exp(-p["a"] * t) + jnp.exp(-p["b"] * t), 0.01**2)
+DECAYED = np.exp(-2 * TIMES) + np.exp(-0.3 * TIMES) + NOISE / 10
+
+
+def stages(fit):
+    return [each.name for each in fit.history]
+
+
+def fit_level(regression, **options):
+    params = {"a": 0.0, "b": Varying(0.0), "r": Free(1.0, 0)}
+    return jaxkf.fit(regression, params, np.sin(TIMES) + NOISE, inputs=TIMES, rivals=False, **options)
+
+
+def test_the_history_holds_the_stages_that_ran_and_is_saved(regression, tmp_path):
+    fit = fit_level(regression)
+    expected = "checks, symmetry, first shape, smoothness, fit, look around, more knots, intervals, tests"
+    assert ", ".join(stages(fit)) == expected
+    assert sum(each.iterations for each in fit.history) == fit.iterations > 0
+    assert all(each.why and 0 <= each.compiling <= each.seconds for each in fit.history)
+    assert len(str(fit.history).splitlines()) == 1 + len(fit.history)
+    fit.save(tmp_path / "fit.npz")
+    assert jaxkf.load_fit(tmp_path / "fit.npz").history == fit.history
+
+
+def test_the_manual_lists_every_stage(regression):
+    page = (Path(__file__).parents[2] / "docs" / "fitting-method.md").read_text()
+    table = page.partition("## The search")[2].partition("\n###")[0]
+    fit = fit_level(regression, starts=2)
+    plans = [kind(fit._search.problem).plan() for kind in (Likelihood, MultiStep, TableLikelihood)]
+    planned = {stage.name for plan in plans for part in plan[:-1] for stage in part}
+    assert set(re.findall(r"^\| `([a-z ]+)` \|", table, re.MULTILINE)) == planned | set(stages(fit))
+
+
+@pytest.mark.extended
+def test_the_exact_gradient_is_compiled_only_where_the_cheap_one_leads_nowhere(regression):
+    assert not fit_level(regression)._search.objective.insists
+    with pytest.warns(RuntimeWarning, match="iterations ran out"):
+        assert "exact gradient" in stages(fit_level(regression, max_iterations=1))
+
+
+@pytest.mark.extended
+def test_a_gain_that_acts_on_variances_alone_is_found_beside_a_curve():
+    """The cheap gradient holds the Jacobians, and so sees nothing of it."""
+    sensor = jaxkf.Observation(lambda x, p, t, u: p["gain"] * x + p["b"], 0.05**2)
+    model = jaxkf.Model(jaxkf.Map(lambda x, p, t, u: 0 * x, 1.0), sensor, jaxkf.Gaussian(0.0, 1.0))
+    halves = [jaxkf.Series(each) for each in np.split(3 * NOISE, 2)]
+    fit = jaxkf.fit(model, {"gain": Free(1.0, 0), "b": Varying(0.0, knots=1)}, halves, rivals=False)
+    assert fit.converged and fit.params["gain"] == pytest.approx((9 * NOISE.var() - 0.05**2) ** 0.5, rel=0.03)
+
+
+def test_more_starts_repeat_every_search_of_fewer():
+    def reached(starts, key):
+        fit = jaxkf.fit(
+            WAVE, {"w": Free(1.2), "phase": 0.0}, np.sin(2 * TIMES) + NOISE, times=TIMES, starts=starts, key=key
+        )
+        return fit.log_likelihood, [(each.start, each.name, each.iterations) for each in fit.history if each.start]
+
+    one, searches = reached(1, None)
+    assert searches[-1][0] > 2  # it tried more by itself, and so must a fit that is asked for two
+    (two, first), (nine, later), (twelve, last) = (reached(starts, 4) for starts in (2, 9, 12))
+    assert one == two <= nine <= twelve
+    assert searches == first == later[: len(first)] and later == last[: len(later)]
+
+
+@pytest.mark.parametrize("start", [0.05, 1.0, 10.0])
+def test_two_rates_that_start_equal_come_apart(start):
+    fit = jaxkf.fit(TWO_DECAYS, {"a": Free(start, 0), "b": Free(start, 0)}, DECAYED, times=TIMES)
+    peer, _ = optimize.curve_fit(lambda t, a, b: np.exp(-a * t) + np.exp(-b * t), TIMES, DECAYED, [0.3, 2])
+    assert fit.converged and fit.starts == 1 and not fit.unidentified
+    assert_allclose(sorted(fit.params.values()), peer, rtol=1e-4)
+    assert next(each.iterations for each in fit.history if each.name == "look around") == 0
+
+
+def test_a_constant_that_nothing_reads_stays_at_its_start(regression, line):
+    fit = jaxkf.fit(regression, {"a": Free(0.5), "b": 1.0, "r": 1.0, "B": Free(3.0)}, line[0], inputs=line[1])
+    assert fit.params["B"] == 3.0 and fit.interval_methods["B"] == "none"
+
+
+@pytest.fixture
+def from_a_summit(monkeypatch):
+    """Half a turn from the truth, the gradient is zero and the information is as large as at the optimum."""
+    plan = Likelihood.plan
+    monkeypatch.setattr(Likelihood, "plan", lambda self: plan(self)._replace(approach=(), second_tries=0))
+    times = np.arange(100) * 2 * np.pi / 100
+    return lambda: jaxkf.fit(WAVE, {"w": 1.0, "phase": Free(np.pi)}, np.sin(times), times=times)
+
+
+def test_a_search_that_stands_on_a_summit_leaves_it(from_a_summit):
+    fit = from_a_summit()
+    assert fit.converged and np.cos(fit.params["phase"]) == pytest.approx(1)
+    assert fit.stderr["phase"] == pytest.approx(0.1 / 50**0.5, rel=1e-3)
+
+
+def test_a_summit_that_cannot_be_left_gets_no_interval(from_a_summit, monkeypatch):
+    monkeypatch.setattr(saddles, "_MOST_ESCAPES", 0)
+    with pytest.warns(RuntimeWarning, match="saddle"):
+        fit = from_a_summit()
+    assert fit.interval("phase") == (-np.inf, np.inf) and fit.verdict == "unusable"
+
+
+def test_a_hessian_that_bends_the_wrong_way_widens_the_interval(from_a_summit, monkeypatch):
+    monkeypatch.setattr(saddles, "_way_down", lambda search: None)
+    monkeypatch.setattr(Likelihood, "behaves", lambda self, point: True)
+    assert from_a_summit().stderr["phase"] > 5 * 0.1 / 50**0.5
+
+
+@pytest.mark.slow
+def test_warfarin_from_equal_rates_does_as_well_as_from_unequal_ones(data_folder):
+    equal, unequal = (search_cases.warfarin(data_folder, rates).fit() for rates in ((1.0, 1.0), (1.5, 0.7)))
+    assert equal.converged and equal.marginal_log_likelihood > unequal.marginal_log_likelihood - 0.5
+    assert np.abs(np.log(equal.params["ktr"] / equal.params["ka"])).max() > 0.1
+    assert equal.population["CL"].typical == pytest.approx(0.1348, rel=0.05)  # NONMEM's
