@@ -19,7 +19,7 @@ from jaxkf.fitting.filter_problem import FilterProblem
 from jaxkf.fitting.objectives.likelihood import Likelihood
 from jaxkf.fitting.objectives.objective import Curvature, Objective, Point, Quadratic, point_of
 from jaxkf.fitting.objectives.scatter import Colour, products
-from jaxkf.fitting.optimize.alternation import FORECASTS, IN_TURN
+from jaxkf.fitting.optimize.alternation import IN_TURN
 from jaxkf.fitting.optimize.annealing import ANNEALING
 from jaxkf.fitting.optimize.saddles import SYMMETRY
 from jaxkf.fitting.optimize.search import Plan
@@ -76,7 +76,7 @@ class MultiStep(Objective):
     def plan(self) -> Plan:
         return Plan(
             approach=(SYMMETRY, ANNEALING, FIRST_SHAPE),
-            finish=(SMOOTHNESS, FORECASTS, IN_TURN, EXACT_GRADIENT),
+            finish=(SMOOTHNESS, IN_TURN, EXACT_GRADIENT),
             closing=(MORE_KNOTS,),
         )
 

@@ -4,25 +4,13 @@ import dataclasses
 
 from jaxkf.fitting.objectives.objective import expansion
 from jaxkf.fitting.optimize import smoothness
-from jaxkf.fitting.optimize.annealing import roughly
 from jaxkf.fitting.optimize.minimizer import Status
 from jaxkf.fitting.optimize.search import Search, Stage
 from jaxkf.fitting.optimize.stages import CLOSE
 from jaxkf.fitting.passes.setup import ROUGH
 
 _NEARLY = 0.05  # predicted gain at which one turn hands over to the next
-_MOST_TURNS = 8
-_NOTABLE_CHANGE = 1.3  # factor in the redundancy; following smaller ones would keep the turns from settling
-
-
-def _dynamics_first(search: Search) -> None:
-    """Wrong dynamics would be explained as process noise, under which the filter is erratic.
-
-    Smoothness waits for the noise levels, since errors beside a guessed noise say nothing of it.
-    """
-    rough, chosen = search.objective.under(ROUGH), search.state.prior
-    search.descend(rough, rough.sets, roughly(rough) / 10, tuner=smoothness.keep_stiff)
-    search.state = search.state.under(chosen)
+_MOST_TURNS = 8  # the two objectives differ, so their turns need not settle
 
 
 def _in_turn(search: Search) -> None:
@@ -34,7 +22,7 @@ def _in_turn(search: Search) -> None:
         search.descend(search.objective.under(ROUGH), own, _NEARLY, tuner=smoothness.choose)
         if search.state.iterations == before:
             break
-    search.descend(search.objective, own, _NEARLY, tuner=smoothness.choose, hasty=True)
+    search.descend(search.objective, own, _NEARLY, tuner=smoothness.choose)
     dynamics = search.state.status
     search.descend(search.objective.likelihood, ~own, CLOSE, tuner=smoothness.choose)
     if dynamics is not Status.CONVERGED:
@@ -50,10 +38,8 @@ def _weigh_forecasts(search: Search) -> None:
     factor = rough.dispersion(local, solution.step, solution.freedom, solution.probes)
     # More than overlap can explain is misfit. Counting that would let the priors pull the fit off, and add to it.
     factor = min(factor, rough.horizon / rough.redundancy)
-    if not 1 / _NOTABLE_CHANGE < factor < _NOTABLE_CHANGE:
-        search.objective = dataclasses.replace(search.objective, redundancy=rough.redundancy * factor)
-        search.state = state.under(state.prior.scaled(1 / factor))
+    search.objective = dataclasses.replace(search.objective, redundancy=rough.redundancy * factor)
+    search.state = state.under(state.prior.scaled(1 / factor))
 
 
-FORECASTS = Stage("forecasts", "there is a horizon", lambda search: True, _dynamics_first)
 IN_TURN = Stage("noise and forecasts", "there is a horizon", lambda search: True, _in_turn)

@@ -17,7 +17,7 @@ from jaxkf.fitting.passes.setup import ROUGH, Setting
 
 _FIRST_LEVEL, _LAST_LEVEL = 1e-2, 5e-9  # of the noise: extra variance per row, over the state's own
 _EASY = 2  # steps; after a stage that took no more, the next level is skipped
-_WELL_PREDICTED = 1.5  # mean squared standardised innovation
+_WELL_PREDICTED = 1.5  # mean squared standardised innovation, which is 1 for a right model
 
 
 def roughly(objective: Objective) -> float:
@@ -52,19 +52,20 @@ def _anneal(search: Search, fully: bool) -> None:
         if search.state is start and start.prior.smoothed and (local := inflated.expand(point)).is_finite:
             search.state = start.under(first_guess(local, start.prior))
         before, steps = search.state.iterations, max(1, search.iterations // 25)
-        search.descend(inflated, _moved(search), roughly(plain), iterations=steps, tuner=keep_stiff, hasty=True)
+        search.descend(inflated, _moved(search), roughly(plain), iterations=steps, tuner=keep_stiff)
         point = inflated(search.state.vector)
         scales = _spread(point)
         was_easy = search.state.iterations - before <= _EASY
         level /= 100 if was_easy and not fully else 10
         negligible = abs(point.value - plain(search.state.vector).value) < 1
-        if negligible or (not fully and predicts_well(search)):
+        if negligible or (not fully and _predicts_well(search)):
             break
+    # A good guess with too small a noise predicts badly too, and annealing may lead away from its optimum.
     if not fully and at_start < plain(search.state.vector).value:
         search.state = dataclasses.replace(search.state, vector=start.vector)
 
 
-def predicts_well(search: Search) -> bool:
+def _predicts_well(search: Search) -> bool:
     likelihood = search.objective.likelihood.under(ROUGH)
     point = likelihood(search.state.vector)
     with warnings.catch_warnings(action="ignore"):
@@ -86,15 +87,13 @@ def _first_scales(problem: FilterProblem, point: Point) -> np.ndarray:
         by_data = np.nanmin(np.where(sensor > 0, np.nanstd(problem.data.ys, axis=0)[:, None] / sensor, np.nan), 0)
         size = np.nan_to_num(np.nanmedian(np.abs(means), axis=0), posinf=0)
     by_model = np.maximum(_spread(point), 0.1 * size)
-    # A state that the sensor barely feels would get an absurd scale from the data.
-    capped = np.minimum(by_data, np.where(by_model > 0, 100 * by_model, np.inf))
-    return np.where(np.isfinite(by_data), capped, by_model)
+    return np.where(np.isfinite(by_data), by_data, by_model)
 
 
 ANNEALING = Stage(
     "annealing",
     "the start predicts badly",
-    lambda search: _can_anneal(search) and not predicts_well(search),
+    lambda search: _can_anneal(search) and not _predicts_well(search),
     partial(_anneal, fully=False),
 )
 FULL_ANNEALING = Stage("full annealing", "the best result so far is poor", _can_anneal, partial(_anneal, fully=True))

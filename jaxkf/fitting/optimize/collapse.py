@@ -1,4 +1,8 @@
-"""Notice a likelihood that grows without end because measurements repeat exactly, as in a blank well."""
+"""Notice a likelihood that grows without end because measurements repeat exactly, as in a blank well.
+
+Waiting until the noise reaches the arithmetic's own rounding would need no threshold. But it takes 40 times as long,
+since the passes on the way are stiff, and never happens for measurements of zero.
+"""
 
 import numpy as np
 

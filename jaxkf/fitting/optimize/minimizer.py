@@ -68,7 +68,6 @@ class Descent:
     tolerance: float  # on the predicted gain
     iterations: int
     tuner: Tuner | None = None
-    hasty: bool = False  # take the step that is within the tolerance, and end there without looking again
 
     def tune(self, local: Quadratic, prior: Prior, *, hold: bool = False) -> Tuned:
         if self.tuner is None or not prior.smoothed:

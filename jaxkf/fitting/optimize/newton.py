@@ -58,10 +58,6 @@ class Newton:
         """What an undamped step within the bounds would gain."""
         return float((self.gaussian(self.within_bounds()).whiten(self.gradient[:, None]) ** 2).sum() / 2)
 
-    def curvature_times(self, step: np.ndarray) -> np.ndarray:
-        jacobian, column = self.local.jacobian, step[:, None]
-        return (jacobian.pull(jacobian.times(column)) + self.prior.curvature_times(self.at, column))[:, 0]
-
     def promise(self, step: np.ndarray) -> float:
         """What the quadratic model expects this step to gain."""
         change = self.local.jacobian.times(step[:, None])

@@ -1,4 +1,8 @@
-"""The default minimiser: Fisher scoring with Levenberg-Marquardt damping."""
+"""The default minimiser: Fisher scoring with Levenberg-Marquardt damping.
+
+A step d solves (F + damping) d = -g, for the gradient g and the information plus the prior's curvature F. It promises
+the gain g' d / 2, and the share of that which it achieves sets the damping.
+"""
 
 import dataclasses
 from collections.abc import Iterator
@@ -16,11 +20,10 @@ _FLAT = 2e-3  # a predicted gain that the objective's own roughness can hide
 _INEXACT = 0.25  # a predicted gain that an inexact gradient's error can hide
 _NEAR = 2.0  # a predicted gain from which on recent gradients may correct the information
 _CONTRACTION = 0.6  # of the slope along a step, for that step to count as coming nearer the gradient's root
-_PATIENCE = 8  # steps
 _MOST_TUNINGS = 50  # after which the smoothness is held, in case it circles
-_MOST_TRIALS = 16
-_LEAST_DAMPING = 1e-24
-_COLLAPSING_STEPS = 2
+_MOST_TRIALS = 16  # of ever shorter steps, the last about 10^-10 as long as the first
+_LEAST_DAMPING = 1e-24  # below the ridge of `factor`, so that nearly collinear unknowns take whole steps
+_COLLAPSING_STEPS = 2  # in a row; after one, the errors may merely be small by chance
 _SECANTS = 4  # the most that are kept
 # Shares of the promised gain that a step achieves:
 _GOOD_RATIO = 0.75  # above it the trust region grows
@@ -39,22 +42,10 @@ class _Region:
 
     cap: float = STEP_CAP  # of any step on a logarithmic scale
     damping: float = 1e-9  # relative to each unknown's own information
-    brake: float = 0.0  # further damping on logarithmic scales, for unknowns that the cap only holds jointly
 
     def gaussian(self, newton: Newton) -> Gaussian:
-        """The damped inverse information, braked until its step is near the cap."""
-        jacobian = newton.local.jacobian
-        own = newton.capped(self.cap) + self.damping * jacobian.norms**2
-        self.brake /= 10
-        for _ in range(6):
-            gaussian = newton.gaussian(own + self.brake * jacobian.tree.parameters.bounded)
-            step = gaussian.solve(newton.gradient)
-            if (longest := newton.longest(step)) < 2 * self.cap:
-                break
-            # No step is longer than this with so much damping, so a share of it is about what is needed.
-            enough = newton.gradient @ step / (longest * self.cap)
-            self.brake = max(4 * self.brake, enough / 100)
-        return gaussian
+        """The damped inverse information."""
+        return newton.gaussian(newton.capped(self.cap) + self.damping * newton.local.jacobian.norms**2)
 
     def judge(self, ratio: float, longest: float) -> None:
         """Grow or shrink the region, after a step that achieved this share of its promise."""
@@ -66,34 +57,16 @@ class _Region:
             self.damping = max(10 * self.damping, 1e-6)
 
 
-@dataclasses.dataclass
-class _History:
-    """The latest steps."""
-
-    previous: Newton | None = None
-    gains: list[float] = dataclasses.field(default_factory=list)
-    pairs: list[Secant] = dataclasses.field(default_factory=list)
-
-    def secants(self, now: Newton, gain: float) -> list[Secant]:
-        """Near the optimum, recent gradients correct the information where the model is wrong."""
-        latest = _secant(self.previous, now) if self.previous and gain < _NEAR else None
-        self.pairs = [*self.pairs, latest][-_SECANTS:] if latest else []
-        return self.pairs
-
-    def is_circling(self, gain: float) -> bool:
-        """Whether steps towards an inexact gradient's root and steps down the objective undo each other."""
-        latest = self.gains[-_PATIENCE:]
-        return len(latest) == _PATIENCE and min(latest) < 0 and sum(latest) < gain
-
-
 def by_scoring(descent: Descent, state: State) -> Iterator[State]:
-    if (point := descent.objective(state.vector)).value == np.inf:
+    objective = descent.objective
+    if (point := objective(state.vector)).value == np.inf:
         yield state.ended(Status.FILTER_FAILS)
         return
-    region, history = _Region(), _History()
+    region, previous = _Region(), None
+    secants: list[Secant] = []
     collapsing = 0  # steps in a row at which the noise seemed to shrink to nothing
     for iteration in range(descent.iterations + 1):
-        if not (local := descent.objective.expand(point)).is_finite:
+        if not (local := objective.expand(point)).is_finite:
             yield state.ended(Status.NOT_FINITE)
             return
         tuned = descent.tune(local, state.prior, hold=iteration >= _MOST_TUNINGS)
@@ -102,29 +75,30 @@ def by_scoring(descent: Descent, state: State) -> Iterator[State]:
         gaussian = region.gaussian(newton)
         gain = float(newton.gradient @ gaussian.solve(newton.gradient)) / 2
         # Damping can make the gain small far from an optimum, so outside annealing the undamped gain must be small too.
-        annealing = descent.objective.setting.extra is not None
-        near = gain < descent.tolerance and tuned.settled and (annealing or newton.gain < descent.tolerance)
-        if near and not (descent.hasty and gain > descent.tolerance / 20):
+        is_annealing = objective.setting.extra is not None
+        if gain < descent.tolerance and tuned.settled and (is_annealing or newton.gain < descent.tolerance):
             yield state.ended(Status.CONVERGED)
             return
-        collapsing = collapsing + 1 if is_collapsing(descent.objective.problem, point) else 0
-        if collapsing > _COLLAPSING_STEPS or iteration == descent.iterations:
-            yield state.ended(Status.COLLAPSED if collapsing > _COLLAPSING_STEPS else Status.OUT_OF_ITERATIONS)
+        collapsing = collapsing + 1 if is_collapsing(objective.problem, point) else 0
+        if collapsing > _COLLAPSING_STEPS:
+            yield state.ended(Status.COLLAPSED)
             return
+        if iteration == descent.iterations:
+            break
 
-        circling = not descent.objective.is_exact and history.is_circling(gain)
-        trial = None if circling else _improve(descent, newton, region, gaussian, history.secants(newton, gain))
-        if trial is not None:
-            point, history.previous = trial, newton
-            history.gains.append(_gained(newton, trial))
-            yield (state := state.moved(point.vector, newton.value - history.gains[-1]))
-        if near or circling or (trial is None and tuned.settled):
-            hidden = _FLAT if descent.objective.is_exact else _INEXACT
-            converged = near or newton.gain < max(hidden, descent.tolerance)
-            yield state.ended(Status.CONVERGED if converged else Status.STALLED)
+        # Near the optimum, recent gradients correct the information, if they are of the same objective.
+        latest = _secant(previous, newton) if previous and tuned.settled and gain < _NEAR else None
+        secants = [*secants, latest][-_SECANTS:] if latest else []
+        if trial := _improve(descent, newton, region, gaussian, secants):
+            point, previous = trial, newton
+            yield (state := state.moved(point.vector, newton.value - _gained(newton, trial)))
+        elif tuned.settled:
+            hidden = max(_FLAT if objective.is_exact else _INEXACT, descent.tolerance)
+            yield state.ended(Status.CONVERGED if newton.gain < hidden else Status.STALLED)
             return
-        if trial is None:
-            region, history = _Region(), _History()
+        else:  # the smoothness goes on changing, and with it the objective
+            region, previous = _Region(), None
+    yield state.ended(Status.OUT_OF_ITERATIONS)
 
 
 def _improve(
@@ -172,12 +146,11 @@ def _achieved(descent: Descent, newton: Newton, trial: Point, promised: float) -
 
 
 def _secant(before: Newton, now: Newton) -> Secant | None:
-    """The last step and what it changed, unless that would make the matrix nearly singular."""
+    """The last step and what it changed, unless the objective bends downwards along it."""
     step = now.local.point.vector - before.local.point.vector
     bend = now.prior.curvature_times(now.at, step[:, None])[:, 0]
     change = np.where(now.free, now.local.gradient - before.local.gradient + bend, 0)
-    expected = step @ now.curvature_times(step)
-    return Secant(step, change) if 0 < 0.02 * expected < step @ change < 50 * expected else None
+    return Secant(step, change) if step @ change > 0 else None
 
 
 def _with_secants(gaussian: Gaussian, secants: list[Secant], gradient: np.ndarray) -> np.ndarray:

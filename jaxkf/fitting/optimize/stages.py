@@ -4,7 +4,7 @@ import dataclasses
 
 from jaxkf.fitting.objectives.objective import expansion
 from jaxkf.fitting.optimize import smoothness
-from jaxkf.fitting.optimize.annealing import predicts_well, roughly
+from jaxkf.fitting.optimize.annealing import roughly
 from jaxkf.fitting.optimize.minimizer import Status
 from jaxkf.fitting.optimize.search import Search, Stage
 from jaxkf.fitting.passes.setup import ROUGH
@@ -12,9 +12,8 @@ from jaxkf.fitting.passes.setup import ROUGH
 CLOSE = 0.01  # predicted gain at which a search with curves ends: a seventh of a standard error
 
 
-def _needs_shape(search: Search) -> bool:
-    arrived = search.state.iterations and not search.problem.only_noise.any() and predicts_well(search)
-    return bool(search.state.prior.smoothed) and not search.objective.is_random and not arrived
+def _has_smoothness(search: Search) -> bool:
+    return bool(search.state.prior.smoothed)
 
 
 def _shape(search: Search) -> None:
@@ -23,7 +22,7 @@ def _shape(search: Search) -> None:
     if local := expansion(rough, search.state.vector):
         search.state = search.state.under(smoothness.first_guess(local, search.state.prior))
         steps = max(1, search.iterations // 10)
-        search.descend(rough, rough.sets, roughly(rough), iterations=steps, tuner=smoothness.keep_stiff, hasty=True)
+        search.descend(rough, rough.sets, roughly(rough), iterations=steps, tuner=smoothness.keep_stiff)
 
 
 def _choose_smoothness(search: Search) -> None:
@@ -34,7 +33,7 @@ def _choose_smoothness(search: Search) -> None:
 
 def _fit_roughly(search: Search) -> None:
     rough = search.objective.under(ROUGH)
-    search.descend(rough, rough.sets, max(roughly(rough) / 10, 1.0), tuner=smoothness.choose, hasty=True)
+    search.descend(rough, rough.sets, max(roughly(rough) / 10, 1.0), tuner=smoothness.choose)
 
 
 def _refine(search: Search) -> None:
@@ -52,10 +51,8 @@ def finish_exactly(search: Search) -> None:
     search.follow([each for each in search.objective.plan().finish if each is not SMOOTHNESS])
 
 
-FIRST_SHAPE = Stage("first shape", "there are curves or random effects", _needs_shape, _shape)
-SMOOTHNESS = Stage(
-    "smoothness", "there are curves or random effects", lambda search: search.state.prior.smoothed, _choose_smoothness
-)
+FIRST_SHAPE = Stage("first shape", "there are curves or random effects", _has_smoothness, _shape)
+SMOOTHNESS = Stage("smoothness", "there are curves or random effects", _has_smoothness, _choose_smoothness)
 ROUGH_FIT = Stage(
     "rough fit",
     "the ODE can be solved coarsely at first",

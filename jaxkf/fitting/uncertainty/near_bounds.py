@@ -12,7 +12,7 @@ from jaxkf.fitting.uncertainty.profiles import Profiler
 _SKEWED = 0.35  # sd on a logarithmic scale: beyond it a bound is within three standard errors
 # A profile takes about 30 passes and their derivatives. So their number is limited by the size of the Jacobian.
 _BUDGET = 4000  # profiles, times measurements, times dense columns
-_TOLERANCE = 0.05  # on the predicted gain of each refit
+_TOLERANCE = 0.02  # on the predicted gain of each refit
 _STEP = 0.05  # of a difference, on a logarithmic scale
 _DISTANCES = np.linspace(-8, 8, 321)  # in standard errors
 

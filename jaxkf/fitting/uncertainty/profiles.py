@@ -100,7 +100,7 @@ class Profiler:
         vector[self.position] = self.best.vector[self.position] + direction * distance
         tuner = lambda objective, local, prior, free, hold: Tuned(prior, settled=True, tilt=self._tilt)
         if free.any():
-            descent = Descent(self.objective, free, self.tolerance, _MOST_ITERATIONS, tuner, hasty=True)
+            descent = Descent(self.objective, free, self.tolerance, _MOST_ITERATIONS, tuner)
             *_, state = by_scoring(descent, State(vector, self.best.prior))
             vector = state.vector
         return Sample(distance, (2 * max(self._cost(vector) - self._least, 0)) ** 0.5, vector)

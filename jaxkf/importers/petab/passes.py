@@ -93,7 +93,7 @@ class TableProblem(FitProblem):
         slopes = self.sensitivities(vector, setting, self.likelihood)
         size, noise = observations.errors(predictions, np).standardised[:, None], predictions.noise[:, None]
         is_laplace = observations.is_laplace[:, None]
-        of_error = -slopes.value * observations.scale_slopes(np.asarray(predictions.value))[:, None]
+        of_error = -np.asarray(slopes.value) * observations.scale_slopes(np.asarray(predictions.value))[:, None]
         pull = np.where(is_laplace, size / np.maximum(np.abs(size), _NEAR_KINK), size)  # f'(z)
         scores = -(pull * (of_error - size * slopes.noise) + slopes.noise) / noise
         return Tangents(self._by_row(scores, of_error, np.where(is_laplace, 4, 2) * noise * slopes.noise), None)
