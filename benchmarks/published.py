@@ -65,7 +65,8 @@ def with_roadrunner(problem, tolerance):
     roadrunner.Logger.setLevel(roadrunner.Logger.LOG_FATAL)
     likelihood = problem._likelihood
     system, legs = likelihood.experiments.system, likelihood.observations._schedule.legs
-    points = jax.tree.map(np.asarray, jax.jit(likelihood.states)(np.array(list(problem.params.values()))))
+    run = partial(likelihood.experiments.run, dtype=np.dtype(float), tolerance=likelihood.experiments.tolerance)
+    points = jax.tree.map(np.asarray, jax.jit(run)(likelihood.defaults))
     runner = roadrunner.RoadRunner(str(likelihood.tables.model_file))
     runner.integrator.relative_tolerance, runner.integrator.absolute_tolerance = tolerance, 1e-12
     runner.integrator.maximum_num_steps = 10**6

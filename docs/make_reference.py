@@ -19,6 +19,7 @@ from jaxkf.filters.method import Method
 from jaxkf.fitting.holdout import HeldOut
 from jaxkf.fitting.terms.term import Jump
 from jaxkf.fitting.uncertainty.population import Population
+from jaxkf.fitting.watch import StageRun
 from jaxkf.importers.petab.problem import PetabProblem
 from jaxkf.inference.forecasting import Forecast
 from jaxkf.inference.online import Belief
@@ -30,7 +31,7 @@ from jaxkf.tables.table import Table
 
 PAGE = Path(__file__).with_name("api.md")
 RESULTS = [jaxkf.Fit, Estimate, Forecast, Simulation, Belief, Status, Checks, HeldOut, Scores, Gramian, Table]
-RESULTS += [PetabProblem, Population, Jump, Moments, Inversion, Start]
+RESULTS += [PetabProblem, Population, Jump, StageRun, Moments, Inversion, Start]
 HEAD = """# Every name in full
 
 This page is written from the docstrings by `make docs`. The [reference](reference.md) is the short list. The

@@ -1,6 +1,7 @@
 """The flags of `jaxkf fit` that say what to estimate and how, and the fit that they lead to."""
 
 import dataclasses
+import sys
 import warnings
 from collections.abc import Mapping
 from functools import partial
@@ -18,6 +19,7 @@ from jaxkf.cli.options import MethodName, Molecules, Seed, Settings
 from jaxkf.cli.recipes import Recipe, Start
 from jaxkf.diagnostics.consistency import has_normal_errors
 from jaxkf.filters.gaussian import GaussianFilter
+from jaxkf.fitting.checks.convergence import INTERRUPTED
 from jaxkf.fitting.result import Fit
 from jaxkf.fitting.terms.curve import Varying
 from jaxkf.fitting.terms.term import Unknown
@@ -180,4 +182,6 @@ def quiet_fit(model: jaxkf.Model, params: dict, ys: object, **options: object) -
         result = jaxkf.fit(model, params, ys, **options)  # type: ignore[arg-type]
     if result.checks is None:
         raise ValueError(result.message)
+    if options.get("progress") and any(concern.code == INTERRUPTED for concern in result.concerns):
+        print("Stopped. Writing the best fit so far; Ctrl-C again leaves without it.", file=sys.stderr)
     return result

@@ -98,6 +98,8 @@ def fit(
         minimizer = with_optax(optimizer, stand_in=minimizer)
     iterations = minimizer.iterations if max_iterations is None else as_count(max_iterations, "max_iterations")
     starts = as_count(starts, "starts")
+    if max_seconds is not None and mesh is not None and getattr(mesh, "is_multi_process", False):
+        raise ValueError("max_seconds would stop the processes of this mesh at different steps. Use max_iterations.")
     dtype = precision_of(as_floats(series[0].ys, "ys"))
 
     with running(max_seconds, progress):

@@ -111,7 +111,7 @@ def stage(name: str, why: str, start: int = 0, may_stop: bool = True) -> Iterato
     if _STAGE.get():
         yield
         return
-    if may_stop and current().stages:
+    if may_stop:
         current().stop_if_due()
     running, began = Running(name, why, start, may_stop), time.monotonic()
     current().stages.append(running)

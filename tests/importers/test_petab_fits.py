@@ -41,7 +41,9 @@ def tank(folder, **changes):
 
 @pytest.mark.extended
 def test_a_species_becomes_a_curve_that_holds_still_before_the_experiments(tmp_path):
-    fit = tank(tmp_path).fit(vary="S", starts=2)
+    problem = tank(tmp_path)
+    fit = problem.fit(vary="S", starts=2)
+    assert problem.log_likelihood(fit.params) == pytest.approx(fit.log_likelihood)
     assert fit.converged and fit.varies["S"] < 1e-4 and fit.params["k"] == pytest.approx(1, abs=0.02)
     assert_allclose(fit.params["S"](TIMES), 1 + TIMES / 10, rtol=0.02)
     between = np.array([0.25, 7.3])
@@ -53,8 +55,8 @@ def test_a_species_becomes_a_curve_that_holds_still_before_the_experiments(tmp_p
     ("vary", "changes", "message"),
     [
         ("K", {}, "'K', which is no parameter or species. Choose from k, "),
-        ("dose", {}, "the conditions give dose different values"),
-        ("k", {"c.tsv": "conditionId dose\nrest 1\nlow k\nhigh 2\n"}, "a condition reads k once"),
+        ("dose", {}, "The conditions give dose different values"),
+        ("k", {"c.tsv": "conditionId dose\nrest 1\nlow k\nhigh 2\n"}, "A condition reads k once"),
         ({"S": jaxkf.Free(1.0)}, {}, "must be a jaxkf.Varying"),
     ],
 )

@@ -80,7 +80,10 @@ def provisional(objective: Objective, state: State) -> Assessment:
     estimates = dataclasses.replace(estimates, methods=tuple(np.where(unlimited, Method.NONE, Method.INFORMATION)))
     freedom = float(local.jacobian.leverages(gaussian.spreads).sum())
     value = np.nan if prior.smoothed else -objective.likelihood(vector).value
-    return Assessment(estimates, freedom, _plain_checks(objective, vector), Marginal(value, freedom))
+    populations = spreads(Solution(objective, local, prior, objective.sets))
+    return Assessment(
+        estimates, freedom, _plain_checks(objective, vector), Marginal(value, freedom), spreads=populations
+    )
 
 
 def _unassessed(objective: Objective, vector: np.ndarray) -> Assessment:

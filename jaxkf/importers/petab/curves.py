@@ -18,11 +18,11 @@ def with_curves(network: Network, tables: Specification, names: Collection[str])
             )
         if len({value for target, value in changes if target == name}) > 1:
             raise ValueError(
-                f"the conditions give {name} different values, but all experiments share one curve. "
+                f"The conditions give {name} different values, but all experiments share one curve. "
                 "Vary a parameter that acts with it."
             )
         if any(name in trigger.assignments for trigger in network.triggers):
-            raise ValueError(f"an event assigns to {name}, so it cannot be a curve. Take it out of that event.")
+            raise ValueError(f"An event assigns to {name}, so it cannot be a curve. Take it out of that event.")
 
     others = lambda by_name: {name: value for name, value in by_name.items() if name not in names}
     network = dataclasses.replace(

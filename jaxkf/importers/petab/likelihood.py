@@ -20,6 +20,7 @@ from jaxkf.importers.petab.schedule import Schedule
 from jaxkf.importers.petab.specification import Measurement, Specification
 from jaxkf.importers.system import System
 from jaxkf.model.curves import Curve
+from jaxkf.numerics.precision import cast_floats
 
 
 class Likelihood:
@@ -31,24 +32,24 @@ class Likelihood:
         self._as_read = tables, network
         network, tables = with_curves(network, tables, curves)
         self.tables, self.curves = tables, curves
-        self.names = list(dict.fromkeys([*(each.name for each in tables.parameters), *curves]))
+        names = dict.fromkeys([*(each.name for each in tables.parameters), *curves])
         estimated = {*(each.name for each in tables.parameters if each.is_estimated), *curves}
-        self.unknowns = [name for name in self.names if name in estimated]
+        self.unknowns = [name for name in names if name in estimated]
         targets = [target for periods in tables.experiments.values() for each in periods for target, _ in each.changes]
-        if ruled := set(self.names) & network.assignment_rules.keys():
+        if ruled := names.keys() & network.assignment_rules.keys():
             raise ValueError(f"the parameter table lists {ruled.pop()}, which a rule of the model sets.")
         observables = tables.observables.values()
         placeholders = [label for each in observables for label in (*each.placeholders, *each.noise_placeholders)]
         # A condition may set a parameter that only the observables have.
         own = {target: None for target in targets if target not in network.values}
         network = dataclasses.replace(network, values=network.values | own)
-        known = {*self.names, *placeholders, *tables.observables}
+        known = {*names, *placeholders, *tables.observables}
 
         @cache
         def parse(text: str) -> Expr:
             return network.formula(text, known, petab=True)
 
-        system = System(network, START, given={*self.names, *placeholders}, settable=set(targets), curves=curves)
+        system = System(network, START, given={*names, *placeholders}, settable=set(targets), curves=curves)
         schedule = Schedule.of(tables.experiments, tables.measurements)
         self.experiments = Experiments(system, schedule, parse, refreshes=tables.version == 1)
         self.observations = Observations(tables, schedule, self.experiments, parse)
@@ -58,9 +59,10 @@ class Likelihood:
                 raise ValueError(f"a condition sets {unread.pop()}, which neither the model nor an observable has.")
         if once := self.experiments.read_by_conditions() & set(curves):
             raise ValueError(
-                f"a condition reads {once.pop()} once, so it cannot be a curve. Let the model itself read it."
+                f"A condition reads {once.pop()} once, so it cannot be a curve. Let the model itself read it."
             )
-        self._defaults = system.params | {each.name: each.nominal for each in tables.parameters}
+        self.defaults: dict = system.params | {each.name: each.nominal for each in tables.parameters}
+        self.log_likelihood, self.simulate = jax.jit(self._log_likelihood), jax.jit(self._simulate)
         self.predict, self.differentiate = jax.jit(self._predict), jax.jit(self._differentiate)
 
     def varying(self, curves: tuple[str, ...]) -> "Likelihood":
@@ -74,51 +76,48 @@ class Likelihood:
     def initial_value(self, name: str) -> float:
         """At the nominal values, and before any condition."""
         unset: dict[str, float] = collections.defaultdict(float)
-        formula, params = self.experiments.system.initial_value(name), self._defaults | {str(START.key): 0.0}
+        formula, params = self.experiments.system.initial_value(name), self.defaults | {str(START.key): 0.0}
         return float(evaluate([formula], param=params, setting=unset, is_set=unset)[0])
 
     @cached_property
     def roles(self) -> Roles:
         read = lambda formulas: frozenset(self.unknowns) & {each.key for each in leaves(formulas, "param")}
         sensor, noise = (read(self.observations.formulas(field)) for field in Predictions._fields)
-        nothing: frozenset[str] = frozenset()
-        return Roles(read(self.experiments.formulas), sensor, nothing, noise, nothing, nothing, 0, 0, False, True)
+        unused: dict = dict.fromkeys(("initial", "switches", "correlated"), frozenset())
+        dynamics = read(self.experiments.formulas)
+        return Roles(dynamics, sensor, noise=noise, states=0, hidden=0, linear=False, certain=True, **unused)
 
-    def states(self, values: Array) -> Point:
-        """`values` is a vector in the order of `names`, here and in the next two."""
-        return self.experiments.run(self._named(values), values.dtype, self.experiments.tolerance)
+    # The public functions take `values` in the order of the parameter table, and curves that take the place of some.
 
-    def predictions(self, values: Array) -> Predictions:
-        return self.observations.predict(self._named(values), self.states(values))
+    def _simulate(self, values: Array, curves: dict[str, Curve]) -> Predictions:
+        given = {each.name: values[i] for i, each in enumerate(self.tables.parameters)}
+        return self._at(given | cast_floats(curves, values.dtype), values.dtype, self.experiments.tolerance)
 
-    def __call__(self, values: Array) -> Array:
-        total = self.observations.log_densities(self.observations.errors(self.predictions(values))).sum()
+    def _log_likelihood(self, values: Array, curves: dict[str, Curve]) -> Array:
+        total = self.observations.log_densities(self.observations.errors(self._simulate(values, curves))).sum()
         return jnp.where(jnp.isnan(total), -jnp.inf, total)
 
-    def _named(self, values: Array) -> dict:
-        """The model's other parameters are plain numbers, and so are worked in before compiling."""
-        return self._defaults | {label: values[i] for i, label in enumerate(self.names)}
+    def _at(self, given: dict, dtype: np.dtype, tolerance: float) -> Predictions:
+        """The other parameters are plain numbers, and so are worked in before compiling."""
+        params = self.defaults | given
+        return self.observations.predict(params, self.experiments.run(params, dtype, tolerance))
 
     # A fit moves a point that holds the `unknowns` in turn: a constant's value, or a curve's coefficients.
 
     def _owners(self, curves: dict[str, Curve]) -> np.ndarray:
         """The unknown at each position of the point."""
-        return np.repeat(
-            self.unknowns, [len(curves[each].coefficients) if each in curves else 1 for each in self.unknowns]
-        )
+        sizes = [len(curves[each].coefficients) if each in curves else 1 for each in self.unknowns]
+        return np.repeat(self.unknowns, sizes)
 
     def _at_point(self, point: Array, curves: dict[str, Curve]) -> dict:
-        own = {name: np.flatnonzero(self._owners(curves) == name) for name in self.unknowns}
-        constants = {name: point[places[0]] for name, places in own.items()}
-        return (
-            self._defaults
-            | constants
-            | {name: each._replace(coefficients=point[own[name]]) for name, each in curves.items()}
-        )
+        params, owners = dict(self.defaults), self._owners(curves)
+        for name in self.unknowns:
+            own = np.flatnonzero(owners == name)
+            params[name] = curves[name]._replace(coefficients=point[own]) if name in curves else point[own[0]]
+        return params
 
     def _predict(self, point: Array, curves: dict[str, Curve], tolerance: float) -> Predictions:
-        params = self._at_point(point, curves)
-        return self.observations.predict(params, self.experiments.run(params, point.dtype, tolerance))
+        return self._at(self._at_point(point, curves), point.dtype, tolerance)
 
     def _differentiate(self, point: Array, curves: dict[str, Curve], tolerance: float) -> Predictions:
         """The predictions' Jacobians. Unknowns that only the observables read do not go through the solver."""

@@ -4,7 +4,6 @@ import math
 import os
 import warnings
 from collections.abc import Callable, Mapping, Sequence
-from functools import cached_property
 from pathlib import Path
 
 import jax
@@ -14,6 +13,7 @@ from jax import Array
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
+from jaxkf.fitting import watch
 from jaxkf.fitting.fit import generator_of, running, solve
 from jaxkf.fitting.optimize.minimizer import State
 from jaxkf.fitting.optimize.scoring import SCORING
@@ -34,6 +34,7 @@ from jaxkf.importers.petab.objective import TableLikelihood
 from jaxkf.importers.petab.passes import TableProblem
 from jaxkf.importers.petab.specification import Parameter, Scale
 from jaxkf.importers.petab.tables import read_specification
+from jaxkf.model.curves import Curve
 from jaxkf.model.validation import as_count
 from jaxkf.numerics.tracing import is_concrete
 
@@ -78,7 +79,8 @@ class PetabProblem:
     """What `read_petab` returns.
 
     Its functions take a dict of some parameters, on their own scale and not on PEtab's `parameterScale`; the others
-    keep their nominal values. They work in float64, or under `jit`, `vmap` and `grad` in JAX's current precision.
+    keep their nominal values. A fit's `params` will do, with its curves.
+    They work in float64, or under `jit`, `vmap` and `grad` in JAX's current precision.
 
     Attributes:
         params: the nominal values of the parameter table.
@@ -93,7 +95,9 @@ class PetabProblem:
 
     def log_likelihood(self, params: Values = None) -> Array:
         """Of the measurements as they are given; -inf where the solver fails or a steady state is not reached."""
-        return self._evaluate(self._log_likelihood, params)
+        return self._evaluate(
+            lambda values, curves: self._varying(tuple(curves)).log_likelihood(values, curves), params
+        )
 
     def log_prior(self, params: Values = None) -> Array:
         """The priors' log-density, each cut off at its bounds. In version 2, a parameter without one is uniform."""
@@ -101,7 +105,9 @@ class PetabProblem:
 
     def simulate(self, params: Values = None) -> Array:
         """What the model predicts for each row of the measurement table."""
-        return self._evaluate(self._simulate, params)
+        return self._evaluate(
+            lambda values, curves: self._varying(tuple(curves)).simulate(values, curves).value, params
+        )
 
     def fit(
         self,
@@ -148,7 +154,8 @@ class PetabProblem:
             raise ValueError("The parameter table estimates nothing. Set estimate to 1 for some parameter.")
         params = {each.name: _as_unknown(each) for each in self._parameters} | curves
         with running(max_seconds, progress):
-            problem = TableProblem.of(self._varying(tuple(curves)), params)
+            with watch.stage("checks", "always", may_stop=False):
+                problem = TableProblem.of(self._varying(tuple(curves)), params)
             is_log = np.array([each.scale is not Scale.LIN for each in self._parameters if each.is_estimated])
             minimizer = SCORING if curves else trust_region(is_log)  # only scoring chooses a smoothness
             first = Search(TableLikelihood(problem), minimizer, most, State(problem.prior.start, problem.prior))
@@ -182,18 +189,10 @@ class PetabProblem:
         counts = len(tables.measurements), len(tables.experiments), len(self.bounds)
         return "PetabProblem(measurements: {}, experiments: {}, estimated parameters: {})".format(*counts)
 
-    @cached_property
-    def _log_likelihood(self) -> Callable:
-        return jax.jit(self._likelihood)
-
-    @cached_property
-    def _simulate(self) -> Callable:
-        return jax.jit(lambda values: self._likelihood.predictions(values).value)
-
-    def _log_prior(self, values: Array) -> Array:
+    def _log_prior(self, values: Array, curves: dict[str, Curve]) -> Array:
         total = jnp.zeros((), values.dtype)
         for each, value in zip(self._parameters, values, strict=True):
-            if each.is_estimated:
+            if each.is_estimated and each.name not in curves:
                 lower, upper = each.support
                 is_uniform = self._likelihood.tables.version > 1 and math.isfinite(upper - lower)
                 without_prior = -math.log(upper - lower) if is_uniform and not each.prior else 0
@@ -202,16 +201,18 @@ class PetabProblem:
         return total
 
     def _evaluate(self, function: Callable, params: Values) -> Array:
-        given = dict(params or {})
+        curves = {name: value for name, value in (params or {}).items() if isinstance(value, Curve)}
+        given = {name: value for name, value in (params or {}).items() if name not in curves}
+        given |= dict.fromkeys(curves.keys() & self.params.keys(), 0.0)  # which nothing reads
         if unknown := given.keys() - self.params.keys():
             raise ValueError(f"params has {unknown.pop()!r}, which is not in the parameter table.")
         if absent := [name for name, value in self.params.items() if name not in given and math.isnan(value)]:
             raise ValueError(f"{absent[0]} has no nominal value. Pass it in params.")
         values = list((self.params | given).values())
         if not is_concrete(values):
-            return function(jnp.stack([jnp.asarray(each, float) for each in values]))
+            return function(jnp.stack([jnp.asarray(each, float) for each in values]), curves)
         with jax.enable_x64(True):
-            result = function(np.array(values, float))
+            result = function(np.array(values, float), curves)
         return np.asarray(result)[()] if is_concrete(result) else result  # type: ignore[return-value]
 
 
