@@ -29,16 +29,21 @@ def conclude(search: Search, tried: Starts, rivals: bool, dtype: np.dtype) -> Fi
         assert found.solution is not None
         found = found._replace(limits=tuple(detail.limited(found.solution).items()))
     if search.problem.parameters.curves:
-        with watch.stage("tests", "there are curves"):
-            varies, trial = _on_trial(found, rivals)
+        try:
+            with watch.stage("tests", "there are curves"):
+                varies, trial = _on_trial(found, rivals)
+        except KeyboardInterrupt as stop:  # the intervals are whole, and are kept
+            return _fit(search, tried, found, [convergence.stopped(stop, watch.current())], dtype)
         found = found._replace(varies=varies, trial=trial)
     return _fit(search, tried, found, [], dtype)
 
 
-def conclude_early(search: Search, tried: Starts, stop: KeyboardInterrupt, dtype: np.dtype) -> Fit:
-    """After Ctrl-C or `max_seconds`. This costs about one iteration."""
+def conclude_early(search: Search | None, tried: Starts, stop: KeyboardInterrupt, dtype: np.dtype) -> Fit:
+    """After Ctrl-C or `max_seconds`. This costs about one iteration. `search` is the best, if that was known."""
     stopped = convergence.stopped(stop, watch.current())
     with watch.stage("intervals", "always", may_stop=False):
+        tried.rate_unfinished()
+        search = search or tried.best
         found = provisional(search.objective, search.state)
     return _fit(search, tried, found, [stopped], dtype)
 

@@ -71,7 +71,7 @@ def fit(
             only roughly right, where one-step fits call the signal noise. Half a period suits an oscillator.
         optimizer: an optax optimiser, in place of Fisher scoring.
         starts: search from at least this many points, the others scattered about the first, and keep the best. More
-            never give a worse optimum. If the first result predicts poorly, a few more are tried in any case.
+            repeat every search of fewer. If the first result predicts poorly, a few more are tried in any case.
         max_iterations: for each stage; by default 200, or 2,000 with `optimizer`.
         max_seconds: return the best fit so far after this long. Compiling counts, but cannot be cut short.
         mesh: devices to share the series among; see `batch`.
@@ -146,7 +146,7 @@ def solve(tried: Starts, rivals: bool, dtype: np.dtype) -> Fit:
             best.follow(best.objective.plan().closing)
             return conclude(best, tried, rivals, dtype)
         except KeyboardInterrupt as stop:
-            return conclude_early(best or tried.best, tried, stop, dtype)
+            return conclude_early(best, tried, stop, dtype)
 
 
 def _checked(objective: Objective) -> Objective:

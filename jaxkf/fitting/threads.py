@@ -17,10 +17,6 @@ def blas_threads(problem: FitProblem) -> contextlib.AbstractContextManager:
     """A context that restores the number of threads when it ends."""
     if problem.roles.states + len(problem.tree.dense) > _SMALL:
         return contextlib.nullcontext()
-    return one_blas_thread()
-
-
-def one_blas_thread() -> contextlib.AbstractContextManager:
     return _controller().limit(limits=1, user_api="blas")
 
 

@@ -1,6 +1,5 @@
 """What a running fit shows, and how it stops."""
 
-import _thread
 import io
 import sys
 import threading
@@ -41,6 +40,10 @@ def after_steps(monkeypatch):
     return arrange
 
 
+def press_ctrl_c(*_):
+    raise KeyboardInterrupt
+
+
 def assert_untested(fit, code):
     assert not fit.converged and fit.verdict == "unusable" and fit.concerns[0].code == code
     assert np.isnan(fit.varies["b"]) and "p <" not in str(fit) and "p =" not in str(fit) and "nan" not in str(fit)
@@ -75,16 +78,18 @@ def test_a_bad_limit_is_refused(regression, limit):
 
 
 def test_ctrl_c_costs_at_most_one_more_iteration(regression, after_steps):
-    calls = after_steps(_thread.interrupt_main)
+    calls = after_steps(press_ctrl_c)
     with pytest.warns(RuntimeWarning, match="interrupted"):
         assert_untested(fit_level(regression), "interrupted")
     assert len(calls) <= 7
 
 
 def test_ctrl_c_among_the_tests_reports_none(regression, monkeypatch):
-    monkeypatch.setattr(conclusion, "try_rivals", lambda *_: _thread.interrupt_main())
+    monkeypatch.setattr(conclusion, "try_rivals", press_ctrl_c)
     with pytest.warns(RuntimeWarning, match='interrupted in the stage "tests"'):
-        assert_untested(fit_level(regression), "interrupted")
+        fit = fit_level(regression)
+    assert_untested(fit, "interrupted")
+    assert fit.interval("r") == fit_level(regression, rivals=False).interval("r")
 
 
 class Screen(io.StringIO):

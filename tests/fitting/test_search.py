@@ -14,7 +14,7 @@ from benchmarks import search_cases
 from jaxkf import Free, Varying
 from jaxkf.fitting.objectives.likelihood import Likelihood
 from jaxkf.fitting.objectives.multi_step import MultiStep
-from jaxkf.fitting.optimize import saddles
+from jaxkf.fitting.optimize import saddles, scoring, smoothness
 from jaxkf.importers.petab.objective import TableLikelihood
 from tests.fitting.conftest import static
 
@@ -133,3 +133,24 @@ def test_warfarin_from_equal_rates_does_as_well_as_from_unequal_ones(data_folder
     assert equal.converged and equal.marginal_log_likelihood > unequal.marginal_log_likelihood - 0.5
     assert np.abs(np.log(equal.params["ktr"] / equal.params["ka"])).max() > 0.1
     assert equal.population["CL"].typical == pytest.approx(0.1348, rel=0.05)  # NONMEM's
+
+
+@pytest.mark.parametrize("rows", [50, 60, 70])
+def test_very_precise_data_do_not_end_at_a_straight_line(regression, rows):
+    """Their smoothness circles until it is held. Which length does so at the worst moment is a matter of rounding."""
+    ys = np.random.default_rng(1).normal(np.sin(np.arange(rows) / 10), 1e-5)
+    params = {"a": 0.0, "b": Varying(0.0), "r": Free(1.0, 0)}
+    assert jaxkf.fit(regression, params, ys, inputs=0 * ys, rivals=False).params["r"] < 1e-6
+
+
+def test_a_smoothness_that_is_held_far_from_its_best_is_named(regression, monkeypatch):
+    assert "unsettled" not in [each.code for each in fit_level(regression).concerns]
+    monkeypatch.setattr(
+        smoothness,
+        "afresh",
+        lambda objective, local, prior: smoothness.Solution(
+            objective, local, smoothness.first_guess(local, prior), objective.sets
+        ),
+    )
+    monkeypatch.setattr(scoring, "_MOST_TUNINGS", 0)
+    assert "The smoothness of b did not settle" in str(fit_level(regression))

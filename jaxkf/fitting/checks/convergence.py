@@ -80,6 +80,8 @@ def not_converged(search: Search, found: Assessment, starts: int) -> Iterator[Co
         yield _failure(f"there is no maximum: {', '.join(ran_off)} ran off to the end of the range", _afresh(starts))
     elif found.doubt:
         yield _in_doubt(state.status, found.doubt)
+    elif state.status is Status.CONVERGED and found.solution is None:  # a random method's further draws failed
+        yield from ended(Status.NOT_FINITE, starts)
     else:
         yield from ended(state.status, starts)
 

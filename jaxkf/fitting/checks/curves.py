@@ -6,8 +6,10 @@ import numpy as np
 
 from jaxkf.fitting.checks.case import Case
 from jaxkf.fitting.checks.concern import Advice, Concern, Severity, concern
+from jaxkf.fitting.optimize.smoothness import update
 from jaxkf.fitting.rivals.results import SIGNIFICANT
 
+_UNSETTLED = 0.5  # in log marginal likelihood, which is a standard error away
 _IN_STEP = 0.6  # share of a curve's swings that the states explain
 _FEWEST_CROSSINGS = 6
 
@@ -24,6 +26,19 @@ def limited_detail(case: Case) -> Iterator[Concern]:
             )
             advice = Advice("Raise knots.", "Raise --knots.")
         yield concern("limited-detail", Severity.CAUTION, problem, advice)
+
+
+def unsettled(case: Case) -> Iterator[Concern]:
+    """A smoothness or a spread that circles is held in the end, wherever it then stands."""
+    if (solution := case.solution) is None:
+        return
+    for block in solution.moving():
+        if update(solution, block, solution.dispersion).gain.mean() > _UNSETTLED:
+            term = solution.prior.blocks[block].term
+            problem = f"The {'smoothness' if term.over_time else 'spread'} of {term.name} did not settle, and was held."
+            yield Concern(
+                "unsettled", Severity.CAUTION, problem, "See whether another start gives the same, or estimate less."
+            )
 
 
 def held_within_reach(case: Case) -> Iterator[Concern]:

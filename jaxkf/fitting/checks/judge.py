@@ -33,6 +33,7 @@ _ALWAYS: list[Check] = [
 ]
 _AT_AN_OPTIMUM: list[Check] = [
     curves.limited_detail,
+    curves.unsettled,
     curves.in_step,
     curves.held_within_reach,
     linearization.bias,

@@ -38,8 +38,8 @@ class Likelihood(Objective):
     def plan(self) -> Plan:
         return Plan(
             approach=(SYMMETRY, ANNEALING, FIRST_SHAPE),
-            finish=(SMOOTHNESS, ROUGH_FIT, FIT, EXACT_GRADIENT),
-            closing=(LOOK_AROUND, MORE_KNOTS, JUMPS),
+            finish=(SMOOTHNESS, ROUGH_FIT, FIT, EXACT_GRADIENT, LOOK_AROUND),
+            closing=(MORE_KNOTS, JUMPS),
             second_approach=(SYMMETRY, FULL_ANNEALING, FIRST_SHAPE),
             second_tries=1 if self.problem.parameters.curves else _SECOND_TRIES,
         )

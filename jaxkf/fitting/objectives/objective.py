@@ -132,12 +132,12 @@ def point_of(vector: np.ndarray, value: float, run: Run) -> Point:
     return Point(vector, float(value) if np.isfinite(value) and not run.faults.any() else np.inf, run)
 
 
-def expansion(objective: Objective, vector: np.ndarray) -> Quadratic | None:
+def expansion(objective: Objective, vector: np.ndarray, *, steadily: bool = False) -> Quadratic | None:
     """The quadratic model at a vector; None where the filter or its derivatives fail."""
     point = objective(vector)
     if point.value == np.inf:
         return None
-    local = objective.expand(point)
+    local = objective.expand_steadily(point) if steadily else objective.expand(point)
     return local if local.is_finite else None
 
 

@@ -78,8 +78,10 @@ def _look_around(search: Search) -> None:
     for escapes in range(_MOST_ESCAPES + 1):
         if not _has_stopped(search) or (lower := _way_down(search)) is None:
             return
-        search.state = dataclasses.replace(search.state, vector=lower, status=Status.SADDLE)
-        if escapes < _MOST_ESCAPES:
+        if escapes == _MOST_ESCAPES:
+            search.state = search.state.ended(Status.SADDLE)
+        else:
+            search.state = dataclasses.replace(search.state, vector=lower)
             finish_exactly(search)
 
 

@@ -20,7 +20,7 @@ _FLAT = 2e-3  # a predicted gain that the objective's own roughness can hide
 _INEXACT = 0.25  # a predicted gain that an inexact gradient's error can hide
 _NEAR = 2.0  # a predicted gain from which on recent gradients may correct the information
 _CONTRACTION = 0.6  # of the slope along a step, for that step to count as coming nearer the gradient's root
-_MOST_TUNINGS = 50  # after which the smoothness is held, in case it circles
+_MOST_TUNINGS = 50  # after which the smoothness is held, in case it circles, as with random effects that can swap
 _MOST_TRIALS = 16  # of ever shorter steps, the last about 10^-10 as long as the first
 _LEAST_DAMPING = 1e-24  # below the ridge of `factor`, so that nearly collinear unknowns take whole steps
 _COLLAPSING_STEPS = 2  # in a row; after one, the errors may merely be small by chance
@@ -86,8 +86,8 @@ def by_scoring(descent: Descent, state: State) -> Iterator[State]:
         if iteration == descent.iterations:
             break
 
-        # Near the optimum, recent gradients correct the information, if they are of the same objective.
-        latest = _secant(previous, newton) if previous and tuned.settled and gain < _NEAR else None
+        # Near the optimum, recent gradients correct the information where the model is wrong.
+        latest = _secant(previous, newton) if previous and gain < _NEAR else None
         secants = [*secants, latest][-_SECANTS:] if latest else []
         if trial := _improve(descent, newton, region, gaussian, secants):
             point, previous = trial, newton
@@ -149,7 +149,7 @@ def _secant(before: Newton, now: Newton) -> Secant | None:
     """The last step and what it changed, unless the objective bends downwards along it."""
     step = now.local.point.vector - before.local.point.vector
     bend = now.prior.curvature_times(now.at, step[:, None])[:, 0]
-    change = np.where(now.free, now.local.gradient - before.local.gradient + bend, 0)
+    change = np.where(now.free, now.local.gradient - before.local.gradient + now.tilt - before.tilt + bend, 0)
     return Secant(step, change) if step @ change > 0 else None
 
 

@@ -12,6 +12,8 @@ from jaxkf.fitting.optimize.minimizer import Descent, Minimizer, State, Status
 from jaxkf.fitting.optimize.smoothness import Solution
 from jaxkf.fitting.problem import FitProblem
 
+_BEYOND_HELP = (Status.COLLAPSED, Status.SADDLE)
+
 
 class Stage(NamedTuple):
     """One step of a plan. The manual lists them all, in docs/fitting-method.md."""
@@ -73,14 +75,14 @@ class Search:
     def follow(self, stages: Sequence[Stage], share: float = 0.0) -> None:
         """Run the stages that apply. `share` is how much of a start they make up, for the progress bar."""
         for stage in stages:
-            if self.state.status is not Status.COLLAPSED and stage.applies(self):  # no stage can mend a collapse
+            if self.state.status not in _BEYOND_HELP and stage.applies(self):
                 with watch.stage(stage.name, stage.why, self.start):
                     stage.run(self)
             watch.current().done += share / len(stages)
 
     def descend(self, objective: Objective, free: np.ndarray, tolerance: float, **how: object) -> None:
         """Minimise from the present state. The arguments are those of a `Descent`."""
-        if self.state.status is Status.COLLAPSED:
+        if self.state.status in _BEYOND_HELP:
             return
         if not free.any():
             self.state = self.state.ended(Status.CONVERGED)

@@ -217,9 +217,27 @@ def afresh(objective: Objective, local: Quadratic, prior: Prior) -> Solution:
 
 
 def choose(objective: Objective, local: Quadratic, prior: Prior, free: np.ndarray, hold: bool) -> Tuned:
-    """The `Tuner` that follows the marginal likelihood."""
-    solution, unchanged = settled(Solution(objective, local, prior, free), passes=0 if hold else 6)
+    """The `Tuner` that follows the marginal likelihood.
+
+    To `hold` the smoothness ends any circling. A curve may then still loosen: one that is stiffer than the data want,
+    because its freedom is limited, would spiral, as a larger noise stiffens it and that enlarges the noise.
+    """
+    before = Solution(objective, local, prior, free)
+    solution, unchanged = settled(before, passes=6)
+    if hold:
+        looser = {
+            block: rho
+            for block, rho in enumerate(solution.prior.rho)
+            if rho is not None and _loosens(before, solution, block)
+        }
+        solution, unchanged = before.under(prior.with_rho(looser)), not looser
     return Tuned(solution.prior, unchanged, restriction(solution))
+
+
+def _loosens(before: Solution, after: Solution, block: int) -> bool:
+    """Whether a curve gains a whole degree of freedom."""
+    gained = after.shares(block).sum() - before.shares(block).sum()
+    return before.prior.blocks[block].term.over_time and bool(gained > 1)
 
 
 def restriction(solution: Solution) -> np.ndarray | float:

@@ -7,7 +7,7 @@ from jaxkf.fitting.optimize import smoothness
 from jaxkf.fitting.optimize.annealing import roughly
 from jaxkf.fitting.optimize.minimizer import Status
 from jaxkf.fitting.optimize.search import Search, Stage
-from jaxkf.fitting.passes.setup import ROUGH
+from jaxkf.fitting.passes.setup import PLAIN, ROUGH, Setting
 
 CLOSE = 0.01  # predicted gain at which a search with curves ends: a seventh of a standard error
 
@@ -36,9 +36,9 @@ def _fit_roughly(search: Search) -> None:
     search.descend(rough, rough.sets, max(roughly(rough) / 10, 1.0), tuner=smoothness.choose)
 
 
-def _refine(search: Search) -> None:
+def refine(search: Search, setting: Setting = PLAIN) -> None:
     tolerance = CLOSE if search.state.prior.smoothed else search.minimizer.precision
-    search.descend(search.objective, search.objective.sets, tolerance, tuner=smoothness.choose)
+    search.descend(search.objective.under(setting), search.objective.sets, tolerance, tuner=smoothness.choose)
 
 
 def _is_stuck(search: Search) -> bool:
@@ -48,7 +48,7 @@ def _is_stuck(search: Search) -> bool:
 def finish_exactly(search: Search) -> None:
     """Finish again with the exact gradient, which takes longer to compile."""
     search.objective = dataclasses.replace(search.objective, insists=True)
-    search.follow([each for each in search.objective.plan().finish if each is not SMOOTHNESS])
+    search.follow([each for each in search.objective.plan().finish if each.name not in ("smoothness", "look around")])
 
 
 FIRST_SHAPE = Stage("first shape", "there are curves or random effects", _has_smoothness, _shape)
@@ -59,5 +59,5 @@ ROUGH_FIT = Stage(
     lambda search: search.problem.can_be_rough and search.minimizer.is_quick,
     _fit_roughly,
 )
-FIT = Stage("fit", "always", lambda search: True, _refine)
+FIT = Stage("fit", "always", lambda search: True, refine)
 EXACT_GRADIENT = Stage("exact gradient", "the cheaper gradient led to no optimum", _is_stuck, finish_exactly)

@@ -54,21 +54,25 @@ class Starts:
                 pool.shutdown(cancel_futures=True)
                 raise
 
+    def rate_unfinished(self) -> None:
+        """After a stop, let the searches that were under way compete too."""
+        for number in self.searches.keys() - self.criteria.keys() if len(self.searches) > 1 else ():
+            self._rate(number)
+
     @property
     def best(self) -> Search:
-        """Of those at the best optimum, the first that converged; or, before any has ended, the lowest."""
-        if not self.criteria:
-            return min(self.searches.values(), key=lambda search: search.state.value, default=self.template)
-        near = [self.searches[number] for number in self._within(_TIED)]
+        """Of those at the best optimum, the first that converged."""
+        near = self._within(_TIED) or [*self.searches.values(), self.template]
         return next((each for each in near if each.state.status is Status.CONVERGED), near[0])
 
     @property
     def agreeing(self) -> int:
         return max(len(self._within(self.template.objective.same_optimum)), 1)
 
-    def _within(self, distance: float) -> list[int]:
+    def _within(self, distance: float) -> list[Search]:
+        """The searches this near the best, in order. One whose filter fails is near none."""
         least = min(self.criteria.values(), default=np.inf)
-        return sorted(number for number, value in self.criteria.items() if value <= least + distance)
+        return [self.searches[number] for number, value in sorted(self.criteria.items()) if value < least + distance]
 
     def _from_the_guess(self) -> None:
         """While the result is poor, try the guess again by the second approach, and then points scattered about it."""
@@ -101,7 +105,11 @@ class Starts:
         search = dataclasses.replace(self.template, state=State(point, self.template.state.prior), start=number)
         self.searches[number] = search
         search.from_afar(approach)
-        self.criteria[number] = _criterion(search, self.searches[min(self.searches)].objective.redundancy)
+        self._rate(number)
+
+    def _rate(self, number: int) -> None:
+        first = self.searches.get(1, self.template)
+        self.criteria[number] = float(np.fmin(_criterion(self.searches[number], first.objective.redundancy), np.inf))
 
 
 def _criterion(search: Search, redundancy: float) -> float:

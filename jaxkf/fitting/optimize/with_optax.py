@@ -12,7 +12,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxkf.fitting.objectives.objective import Objective, Quadratic
+from jaxkf.fitting.objectives.objective import Objective, expansion
 from jaxkf.fitting.optimize.minimizer import Descent, Minimizer, State, Status
 from jaxkf.fitting.optimize.newton import STEP_CAP, Newton
 from jaxkf.fitting.optimize.stochastic import CLOSE_ENOUGH
@@ -57,7 +57,7 @@ class _Steps:
         progress = None
         reach = 1.0  # see `_whitened`
         earlier_gain = np.inf
-        while local := _expansion(descent.objective, state.vector):
+        while local := expansion(descent.objective, state.vector, steadily=True):
             tuned = descent.tune(local, state.prior)
             newton = Newton(local, tuned.prior, descent.free, tuned.tilt)
             state = state.under(tuned.prior)
@@ -123,13 +123,6 @@ class _Steps:
             extras = {"value": as_array(value), "grad": as_array(gradient), "value_fn": value_fn}
             change, memory = update(as_array(gradient), memory, as_array(x), **extras)
         return x + np.asarray(change), memory
-
-
-def _expansion(objective: Objective, vector: np.ndarray) -> Quadratic | None:
-    if (point := objective(vector)).value == np.inf:
-        return None
-    local = objective.expand_steadily(point)
-    return local if local.is_finite else None
 
 
 def _cost(objective: Objective, newton: Newton, coordinates: Coordinates) -> Callable[[np.ndarray], tuple]:

@@ -4,7 +4,7 @@ import dataclasses
 from collections.abc import Collection
 
 from jaxkf.importers.network import Network
-from jaxkf.importers.petab.specification import Specification
+from jaxkf.importers.petab.specification import DEFAULT, Specification
 
 
 def with_curves(network: Network, tables: Specification, names: Collection[str]) -> tuple[Network, Specification]:
@@ -16,7 +16,9 @@ def with_curves(network: Network, tables: Specification, names: Collection[str])
             raise ValueError(
                 f"vary names {name!r}, which is no parameter or species. Choose from {', '.join(dict.fromkeys(known))}."
             )
-        if len({value for target, value in changes if target == name}) > 1:
+        values = {value for target, value in changes if target == name}
+        values |= {dict(periods[0].changes).get(name, DEFAULT) for periods in tables.experiments.values()}
+        if len(values) > 1:
             raise ValueError(
                 f"The conditions give {name} different values, but all experiments share one curve. "
                 "Vary a parameter that acts with it."

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxkf.importers.evaluation import Formulas, vector
+from jaxkf.importers.evaluation import Formulas, evaluate, vector
 from jaxkf.importers.events import events_of, queue_of
 from jaxkf.importers.expressions import Expr, leaf, leaves, name
 from jaxkf.importers.petab.schedule import Legs, Schedule
@@ -104,6 +104,14 @@ class Experiments:
             each for step in steps for each in (step.level, *step.values, *step.after, step.trigger.priority) if each
         ]
         return [*of_states, *of_events, *system.held.values(), *self._formulas]
+
+    def initial_value(self, identifier: str, params: dict[str, float]) -> float:
+        """In the first period, apart from what a formula sets there."""
+        is_number = self._is_set[0] & (self._choices[0] < 0)
+        settings = {"setting": self._numbers[0], "is_set": is_number}
+        by_target: dict = {kind: dict(zip(self._targets, row, strict=True)) for kind, row in settings.items()}
+        (value,) = evaluate([self.system.initial_value(identifier)], param=params | {START.key: 0.0}, **by_target)
+        return float(value)
 
     def read_by_conditions(self) -> set:
         """The parameters from which a condition sets a constant."""

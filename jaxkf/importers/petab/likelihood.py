@@ -1,6 +1,5 @@
 """A problem's tables and model, put together as functions of its parameters."""
 
-import collections
 import dataclasses
 from functools import cache, cached_property
 
@@ -10,7 +9,6 @@ import numpy as np
 from jax import Array
 
 from jaxkf.fitting.passes.setup import Roles
-from jaxkf.importers.evaluation import evaluate
 from jaxkf.importers.expressions import Expr, leaves
 from jaxkf.importers.network import Network
 from jaxkf.importers.petab.curves import with_curves
@@ -72,12 +70,6 @@ class Likelihood:
         """With these in place of the measurement table."""
         tables, network = self._as_read
         return Likelihood(tables._replace(measurements=lines), network, self.curves)
-
-    def initial_value(self, name: str) -> float:
-        """At the nominal values, and before any condition."""
-        unset: dict[str, float] = collections.defaultdict(float)
-        formula, params = self.experiments.system.initial_value(name), self.defaults | {str(START.key): 0.0}
-        return float(evaluate([formula], param=params, setting=unset, is_set=unset)[0])
 
     @cached_property
     def roles(self) -> Roles:

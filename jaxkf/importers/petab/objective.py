@@ -5,24 +5,16 @@ import numpy as np
 from jaxkf.fitting.detail import MORE_KNOTS
 from jaxkf.fitting.objectives.likelihood import Likelihood
 from jaxkf.fitting.objectives.objective import Curvature, Point, Quadratic
-from jaxkf.fitting.optimize import smoothness
 from jaxkf.fitting.optimize.saddles import LOOK_AROUND
-from jaxkf.fitting.optimize.search import Plan, Search, Stage
-from jaxkf.fitting.optimize.stages import CLOSE, FIRST_SHAPE, FIT, SMOOTHNESS
+from jaxkf.fitting.optimize.search import Plan, Stage
+from jaxkf.fitting.optimize.stages import FIRST_SHAPE, FIT, SMOOTHNESS, refine
 from jaxkf.fitting.passes.setup import ROUGH
-from jaxkf.importers.petab.passes import TableProblem
+from jaxkf.importers.petab.passes import NEAR_KINK, TableProblem
 
 _DRAWS = 20  # for each start, until the model can be simulated there
-_NEAR_KINK = 1e-3  # standardised error
 
 
-def _screen(search: Search) -> None:
-    rough = search.objective.under(ROUGH)
-    tolerance = CLOSE if search.state.prior.smoothed else search.minimizer.precision
-    search.descend(rough, rough.sets, tolerance, tuner=smoothness.choose)
-
-
-_SCREENING = Stage("screening", "always", lambda search: True, _screen)
+_SCREENING = Stage("screening", "always", lambda search: True, lambda search: refine(search, ROUGH))
 
 
 class TableLikelihood(Likelihood):
@@ -32,7 +24,7 @@ class TableLikelihood(Likelihood):
 
     def plan(self) -> Plan:
         """Most starts end at a poor optimum, so only the best is solved at the full tolerance."""
-        return Plan(approach=(FIRST_SHAPE,), finish=(SMOOTHNESS, _SCREENING), closing=(LOOK_AROUND, MORE_KNOTS, FIT))
+        return Plan(approach=(FIRST_SHAPE,), finish=(SMOOTHNESS, _SCREENING, LOOK_AROUND), closing=(MORE_KNOTS, FIT))
 
     def draw(self, rng: np.random.Generator) -> np.ndarray:
         """What the parameter table estimates is drawn as it says, and a curve is flat there."""
@@ -42,7 +34,10 @@ class TableLikelihood(Likelihood):
             vector = problem.prior.start.copy()
             for parameter in estimated:
                 term = problem.parameters[parameter.name]
-                vector[term.positions] = term.bounds.unconstrain(np.asarray(parameter.quantile(rng.uniform())))
+                with np.errstate(invalid="ignore"):
+                    free = term.bounds.unconstrain(np.asarray(parameter.quantile(rng.uniform())))
+                if np.isfinite(free):  # a curve may have narrower bounds of its own
+                    vector[term.positions] = free
             if self.under(ROUGH)(vector).value < np.inf:
                 break
         return vector
@@ -58,7 +53,7 @@ class TableLikelihood(Likelihood):
     def _expand(self, point: Point) -> Quadratic:
         """Steps under Laplace noise are those of least squares, reweighted by 1 / |z|."""
         sizes = 2**0.5 * np.abs(self.innovations(point)[self.problem.cells])
-        return self._weighted(point, 1 / np.maximum(sizes, _NEAR_KINK))
+        return self._weighted(point, 1 / np.maximum(sizes, NEAR_KINK))
 
     def curvature(self, point: Point) -> Curvature:
         """A Hessian means nothing at the kinks of Laplace noise, so Fisher's information stands in."""

@@ -27,7 +27,7 @@ from jaxkf.inference.results import Moments
 from jaxkf.model.bounds import Bounds
 from jaxkf.model.curves import Curve
 
-_NEAR_KINK = 1e-3  # standardised error, within which the Laplace cost counts as a parabola
+NEAR_KINK = 1e-3  # standardised error, within which the Laplace cost counts as a parabola
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -94,7 +94,7 @@ class TableProblem(FitProblem):
         size, noise = observations.errors(predictions, np).standardised[:, None], predictions.noise[:, None]
         is_laplace = observations.is_laplace[:, None]
         of_error = -np.asarray(slopes.value) * observations.scale_slopes(np.asarray(predictions.value))[:, None]
-        pull = np.where(is_laplace, size / np.maximum(np.abs(size), _NEAR_KINK), size)  # f'(z)
+        pull = np.where(is_laplace, size / np.maximum(np.abs(size), NEAR_KINK), size)  # f'(z)
         scores = -(pull * (of_error - size * slopes.noise) + slopes.noise) / noise
         return Tangents(self._by_row(scores, of_error, np.where(is_laplace, 4, 2) * noise * slopes.noise), None)
 

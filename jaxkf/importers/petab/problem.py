@@ -173,13 +173,15 @@ class PetabProblem:
         names = tuple(dict.fromkeys([vary] if isinstance(vary, str) else vary))
         likelihood = self._varying(names)  # which checks the names
         if isinstance(vary, Mapping):
-            if odd := [name for name, each in vary.items() if not isinstance(each, Varying) or each.per_series]:
-                raise ValueError(f"vary[{odd[0]!r}] must be a jaxkf.Varying, without per_series.")
+            if odd := [
+                name for name, each in vary.items() if not isinstance(each, Varying) or each.per_series or each.jumps
+            ]:
+                raise ValueError(f"vary[{odd[0]!r}] must be a jaxkf.Varying, without per_series and jumps.")
             return dict(vary)
         found = {each.name: _as_unknown(each, Varying) for each in self._parameters if each.is_estimated}
         typical = float(np.mean(np.abs(likelihood.observations.measured)))  # for an input that begins at zero
         for name in set(names) - found.keys():
-            value = self._likelihood.initial_value(name)
+            value = self._likelihood.experiments.initial_value(name, self._likelihood.defaults)
             is_amount = value > 0 or name in likelihood.experiments.system.network.species
             found[name] = Varying(value if value > 0 else typical, lower=0) if is_amount else Varying(value)
         return {name: found[name] for name in names}  # type: ignore[misc]

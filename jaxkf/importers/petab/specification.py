@@ -50,7 +50,7 @@ class Parameter(NamedTuple):
     def quantile(self, share: float) -> float:
         """Of the starts: from their prior, else even on its scale between the bounds, else about the nominal value."""
         if self.start_prior:
-            return float(self.start_prior.quantile(np.asarray(share)))
+            return float(np.clip(self.start_prior.quantile(np.asarray(share)), *self.support))
         low, high, centre = self.scale.of(np.array([*self.support, self.nominal]))
         centre = centre if np.isfinite(centre) else 0.0
         reach = 2 * (abs(centre) or 1.0) if self.scale is Scale.LIN else math.log(100) / self.scale.unit
