@@ -11,6 +11,7 @@ from jaxkf import Free, Series, Varying
 from jaxkf.fitting.uncertainty import near_bounds
 from tests.fitting.conftest import static
 
+LOGARITHM = static(lambda x, p, t, u: x + jnp.log(p["b"]), lambda x, p, t, u: p["r"])
 ROWS = np.arange(200.0)
 WHITE = np.random.default_rng(0).normal(size=200)
 CENTRED = (WHITE[:10] - WHITE[:10].mean()) / WHITE[:10].std()
@@ -32,8 +33,7 @@ def test_more_series_leave_the_interval_of_one_as_it_is(regression, count):
 
 
 def test_a_constant_that_acts_through_its_logarithm_stays_on_that_scale_without_a_profile():
-    model = static(lambda x, p, t, u: x + jnp.log(p["b"]), 2.0)
-    fit = jaxkf.fit(model, {"b": Free(1.0, 0, per_series=True)}, cells(30))
+    fit = jaxkf.fit(LOGARITHM, {"b": Free(1.0, 0, per_series=True), "r": 2.0}, cells(30))
     assert fit.interval_methods["b[29]"] == "rescaled normal"
     assert_allclose(np.log(fit.interval("b"))[:, -1], stats.norm.interval(0.95, 0.5, 0.2**0.5), atol=1e-3)
 
@@ -99,3 +99,34 @@ def test_a_curve_faster_than_the_slow_cosines_is_tested_with_more(regression):
     ys = np.sin(2 * np.pi * rows / 12) + np.random.default_rng(0).normal(0, 0.5, 600)
     fit = jaxkf.fit(regression, {"a": 0.0, "b": Varying(0.0), "r": Free(1.0, 0)}, ys, inputs=rows, rivals=False)
     assert fit.degrees_of_freedom > 60 and fit.varies["b"] < 1e-4
+
+
+def test_the_sandwich_widens_each_series_own_constant(regression):
+    series = [Series(each, inputs=np.zeros(100)) for each in np.split(WHITE, 2)]
+    fit = jaxkf.fit(regression, {"a": 0.0, "b": Free(0.0, per_series=True), "r": 0.01}, series)
+    assert set(fit.interval_methods.values()) == {"sandwich"}
+    assert_allclose(fit.stderr["b"], 0.1, rtol=0.25)
+
+
+def test_a_constant_that_the_data_leave_open_by_many_decades_rests_on_its_prior():
+    fit = jaxkf.fit(LOGARITHM, {"b": Free(1.0, 0, prior_sd=1.0), "r": 400.0}, 20 * CENTRED)
+    assert fit.unidentified == ("b",) and "rests on its prior" in str(fit)
+
+
+def test_draws_at_which_a_function_is_undefined_count_against_both_ends(regression):
+    fit = jaxkf.fit(regression, {"a": 0.0, "b": Free(0.0), "r": 1.0}, 0.3 + CENTRED, inputs=CENTRED)
+    assert fit.interval(lambda p: np.sqrt(p["b"])) == (-np.inf, np.inf)
+
+
+def test_the_spread_of_few_series_has_the_interval_of_the_analysis_of_variance(regression):
+    means = np.array([-1.5, -0.2, 0.4, 1.3])
+    series = [Series(mean + CENTRED, inputs=CENTRED) for mean in means]
+    fit = jaxkf.fit(regression, {"a": 0.0, "b": jaxkf.RandomEffect(0.0), "r": 1.0}, series)
+    ends = 3 * means.var(ddof=1) / stats.chi2.ppf([0.975, 0.025], 3) - 0.1
+    assert_allclose(fit.population["b"].interval("sd"), np.sqrt(ends), rtol=0.05)
+
+
+def test_float32_data_give_float64_where_rounding_would_move_an_estimate(regression):
+    ys = (1e5 + WHITE).astype(np.float32)
+    fit = jaxkf.fit(regression, {"a": 0.0, "b": Free(1e5), "r": 1.0}, ys, inputs=ROWS)
+    assert fit.params["b"] == pytest.approx(ys.mean(dtype=float), abs=1e-6) and fit.params["b"].dtype == np.float64

@@ -1,5 +1,6 @@
 """The plan of stages, starts, and points that are stationary without being optima."""
 
+import dataclasses
 import re
 from pathlib import Path
 
@@ -12,9 +13,16 @@ from scipy import optimize
 import jaxkf
 from benchmarks import search_cases
 from jaxkf import Free, Varying
+from jaxkf.fitting.data import join
+from jaxkf.fitting.filter_problem import FilterProblem
 from jaxkf.fitting.objectives.likelihood import Likelihood
 from jaxkf.fitting.objectives.multi_step import MultiStep
 from jaxkf.fitting.optimize import saddles, scoring, smoothness
+from jaxkf.fitting.optimize.annealing import ANNEALING
+from jaxkf.fitting.optimize.minimizer import State, Status
+from jaxkf.fitting.optimize.search import Search
+from jaxkf.fitting.optimize.starts import Starts
+from jaxkf.fitting.optimize.trust_region import trust_region
 from jaxkf.importers.petab.objective import TableLikelihood
 from tests.fitting.conftest import static
 
@@ -22,11 +30,20 @@ TIMES = np.linspace(0, 10, 100)
 NOISE = np.random.default_rng(0).normal(0, 0.1, 100)
 WAVE = static(lambda x, p, t, u: x + jnp.sin(p["w"] * t + p["phase"]), 0.01)
 TWO_DECAYS = static(lambda x, p, t, u: x + jnp.exp(-p["a"] * t) + jnp.exp(-p["b"] * t), 0.01**2)
+PARABOLA = static(lambda x, p, t, u: x + jnp.stack([p["m"], p["m"] ** 2]), 1.0)
 DECAYED = np.exp(-2 * TIMES) + np.exp(-0.3 * TIMES) + NOISE / 10
 
 
 def stages(fit):
     return [each.name for each in fit.history]
+
+
+def objective_of(model, params, ys, inputs=None):
+    return Likelihood(FilterProblem.of(model, params, join([jaxkf.Series(ys, inputs=inputs)]), jaxkf.EKF()))
+
+
+def search_of(objective, minimizer):
+    return Search(objective, minimizer, 200, State(objective.problem.prior.start, objective.problem.prior))
 
 
 def fit_level(regression, **options):
@@ -154,3 +171,54 @@ def test_a_smoothness_that_is_held_far_from_its_best_is_named(regression, monkey
     )
     monkeypatch.setattr(scoring, "_MOST_TUNINGS", 0)
     assert "The smoothness of b did not settle" in str(fit_level(regression))
+
+
+def test_searches_pay_for_their_freedom_and_among_equals_one_that_converged_wins(regression):
+    fit = fit_level(regression)
+    search = fit._search
+    stalled = dataclasses.replace(search, state=search.state.ended(Status.STALLED))
+    tried = Starts(search, 2, np.random.default_rng(0), searches={1: stalled, 2: search})
+    tried.rate_unfinished()
+    penalised = -fit.log_likelihood + search.state.prior(search.state.vector).value
+    assert tried.criteria[2] - penalised == pytest.approx(fit.degrees_of_freedom, abs=1.5)
+    assert tried.best is search
+
+
+def test_searches_whose_filter_fails_do_not_agree(regression, line):
+    with pytest.warns(RuntimeWarning, match="fails"):
+        fit = jaxkf.fit(regression, {"a": Free(0.5), "b": np.nan, "r": 1.0}, line[0], inputs=line[1])
+    assert (fit.starts, fit.starts_agreeing) == (8, 1)
+
+
+def test_further_starts_scatter_in_the_users_units_and_within_a_prior(regression, line):
+    params = {"a": Free(1e4), "b": Free(1e4, prior_sd=0.1), "r": Free(1.0, 0)}
+    objective, rng = objective_of(regression, params, line[0], line[1]), np.random.default_rng(0)
+    assert_allclose(np.std([objective.draw(rng) for _ in range(1000)], axis=0), [1e4, 0.1, 1], rtol=0.1)
+
+
+def test_annealing_that_ends_worse_than_the_guess_is_undone(regression, line, monkeypatch):
+    objective = objective_of(regression, {"a": Free(2.0), "b": -1.0, "r": 1e-4}, *line)
+    search = search_of(objective, scoring.SCORING)
+    monkeypatch.setattr(
+        search, "descend", lambda *_, **how: setattr(search, "state", search.state.moved(np.array([9.0]), 0))
+    )
+    search.follow([ANNEALING])
+    assert search.state.iterations > 0 and search.state.vector == 2
+
+
+@pytest.mark.parametrize(
+    "minimizer", [scoring.SCORING, trust_region(np.array([False]))], ids=["scoring", "trust region"]
+)
+def test_the_minimisers_learn_the_curvature_that_the_information_lacks(minimizer):
+    """For the means m and m^2, a residual of 0.45 in the second takes 90% off the curvature, so plain steps crawl."""
+    search = search_of(objective_of(PARABOLA, {"m": Free(0.1)}, np.array([[0.0, 0.45]])), minimizer)
+    search.descend(search.objective, search.objective.sets, 1e-9)
+    assert search.state.status is Status.CONVERGED and abs(search.state.vector) < 1e-3 and search.state.iterations < 9
+
+
+def test_the_trust_region_knows_a_priors_curvature():
+    search = search_of(
+        objective_of(PARABOLA, {"m": Free(0.1, prior_sd=0.01)}, np.array([[2.0, 0.0]])), trust_region(np.array([False]))
+    )
+    search.descend(search.objective, search.objective.sets, 1e-5)
+    assert search.state.iterations == 1 and search.state.vector == pytest.approx(0.1 + 1.898e-4, abs=1e-6)

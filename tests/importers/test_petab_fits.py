@@ -57,6 +57,7 @@ def test_a_species_becomes_a_curve_that_holds_still_before_the_experiments(tmp_p
         ("K", {}, "'K', which is no parameter or species. Choose from k, "),
         ("dose", {}, "The conditions give dose different values"),
         ("k", {"c.tsv": "conditionId dose\nrest 1\nlow k\nhigh 2\n"}, "A condition reads k once"),
+        ({"S": jaxkf.Varying(1.0, jumps=True)}, {}, "without per_series and jumps"),
         ({"S": jaxkf.Free(1.0)}, {}, "must be a jaxkf.Varying"),
     ],
 )

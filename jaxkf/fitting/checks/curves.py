@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxkf.fitting.checks.case import Case
 from jaxkf.fitting.checks.concern import Advice, Concern, Severity, concern
-from jaxkf.fitting.optimize.smoothness import update
+from jaxkf.fitting.optimize.smoothness import left_to_gain
 from jaxkf.fitting.rivals.results import SIGNIFICANT
 
 _UNSETTLED = 0.5  # in log marginal likelihood, which is a standard error away
@@ -33,7 +33,7 @@ def unsettled(case: Case) -> Iterator[Concern]:
     if (solution := case.solution) is None:
         return
     for block in solution.moving():
-        if update(solution, block, solution.dispersion).gain.mean() > _UNSETTLED:
+        if left_to_gain(solution, block) > _UNSETTLED:
             term = solution.prior.blocks[block].term
             problem = f"The {'smoothness' if term.over_time else 'spread'} of {term.name} did not settle, and was held."
             yield Concern(

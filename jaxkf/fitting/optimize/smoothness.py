@@ -188,6 +188,12 @@ def _least_stiffening(solution: Solution, block: int) -> np.ndarray:
     return 2 * beyond
 
 
+def left_to_gain(solution: Solution, block: int) -> float:
+    """What one more update would gain, on average over the curves. Those at the limit of their freedom gain nothing."""
+    is_free = _least_stiffening(solution, block) < 0
+    return float((is_free * update(solution, block, solution.dispersion).gain).mean())
+
+
 def _log_odds(share: np.ndarray | float) -> np.ndarray:
     return np.log(share / np.maximum(1 - share, 1e-6))
 
