@@ -222,3 +222,31 @@ def test_the_trust_region_knows_a_priors_curvature():
     )
     search.descend(search.objective, search.objective.sets, 1e-5)
     assert search.state.iterations == 1 and search.state.vector == pytest.approx(0.1 + 1.898e-4, abs=1e-6)
+
+
+def test_equal_rates_are_parted_before_any_step_and_unequal_ones_left_alone():
+    for starts, ratio in (((1.0, 1.0), np.exp(0.15)), ((1.0, 2.0), 2.0)):
+        params = {name: Free(start, 0) for name, start in zip("ab", starts, strict=True)}
+        search = search_of(objective_of(TWO_DECAYS, params, DECAYED), scoring.SCORING)
+        search.follow([saddles.SYMMETRY])
+        assert np.exp(np.ptp(search.state.vector)) == pytest.approx(ratio)
+
+
+@pytest.mark.parametrize("side", [-1, 1])
+def test_a_summit_is_left_by_its_lower_side(side):
+    start = np.pi + side * 0.001
+    objective = objective_of(
+        WAVE, {"w": 2 * np.pi / 100, "phase": Free(start)}, np.sin(2 * np.pi * np.arange(100) / 100)
+    )
+    assert np.sign(saddles._way_down(search_of(objective, scoring.SCORING)) - start) == side
+
+
+@pytest.mark.extended
+def test_overlapping_forecasts_do_not_outweigh_a_prior():
+    """A prior as precise as the data takes the estimate half of the way to it."""
+    model = jaxkf.linear(lambda x, p, t, u: p["a"], 1.0, 1.0, 0.01, jaxkf.Gaussian(0.0, 5.0))
+    ys = jaxkf.simulate(model, {"a": 0.9}, 0, times=range(1000)).observations
+    alone = jaxkf.fit(model, {"a": Free(0.5)}, ys, horizon=8)
+    estimate, error = alone.params["a"], alone.stderr["a"]
+    both = jaxkf.fit(model, {"a": Free(estimate - error, prior_sd=error)}, ys, horizon=8)
+    assert (estimate - both.params["a"]) / error == pytest.approx(0.5, abs=0.15)

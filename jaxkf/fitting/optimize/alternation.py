@@ -10,6 +10,7 @@ from jaxkf.fitting.optimize.stages import CLOSE
 from jaxkf.fitting.passes.setup import ROUGH
 
 _NEARLY = 0.05  # predicted gain at which one turn hands over to the next
+_AT_LAST = 0.002  # predicted gain at which the dynamics are final: a sixteenth of a standard error
 _MOST_TURNS = 8  # the two objectives differ, so their turns need not settle
 
 
@@ -22,7 +23,7 @@ def _in_turn(search: Search) -> None:
         search.descend(search.objective.under(ROUGH), own, _NEARLY, tuner=smoothness.choose)
         if search.state.iterations == before:
             break
-    search.descend(search.objective, own, _NEARLY, tuner=smoothness.choose)
+    search.descend(search.objective, own, _AT_LAST, tuner=smoothness.choose)
     dynamics = search.state.status
     search.descend(search.objective.likelihood, ~own, CLOSE, tuner=smoothness.choose)
     if dynamics is not Status.CONVERGED:

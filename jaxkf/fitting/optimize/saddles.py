@@ -60,7 +60,7 @@ def _way_down(search: Search) -> np.ndarray | None:
     for position, way in zip(probed, ways, strict=True):
         step = newton.limited(way / way[position] ** 0.5, STEP_CAP)
         ahead = centre - cost(vector + step)
-        if -_SLOPE < ahead < 0:  # it rises as at an optimum
+        if -_SLOPE < ahead < -_SADDLE:  # it rises as at an optimum
             continue
         behind = centre - cost(vector - step)
         if (ahead + behind) / 2 > _SADDLE or (max(ahead, behind) > _SLOPE and not objective.is_exact):

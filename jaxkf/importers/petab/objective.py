@@ -19,7 +19,6 @@ _SCREENING = Stage("screening", "always", lambda search: True, lambda search: re
 
 class TableLikelihood(Likelihood):
     problem: TableProblem
-    same_optimum = 0.1
     fewest_profiles = 0  # along its valleys, one can take as long as several starts
 
     def plan(self) -> Plan:
@@ -41,6 +40,11 @@ class TableLikelihood(Likelihood):
             if self.under(ROUGH)(vector).value < np.inf:
                 break
         return vector
+
+    @property
+    def same_optimum(self) -> float:  # type: ignore[override]
+        """Searches with curves stop less near their optimum, and each chooses its own smoothness."""
+        return Likelihood.same_optimum if self.problem.parameters.curves else 0.1
 
     @property
     def is_exact(self) -> bool:

@@ -122,8 +122,9 @@ class PetabProblem:
     ) -> Fit:
         """Maximise the likelihood times the priors, from starts that are drawn within the bounds.
 
-        The result's `starts_agreeing` says how many came within 0.1 of the best. Its series are the experiments. It has
-        no filter, so it refuses `smooth`, `forecast`, `held_out` and `which_varies`, and its curves have no rivals.
+        The result's `starts_agreeing` says how many came within 0.1 of the best, or 0.5 with curves. Its series are the
+        experiments. It has no filter, so it refuses `smooth`, `forecast`, `held_out` and `which_varies`, and its curves
+        have no rivals.
 
         Args:
             vary: parameters, species or inputs to fit as curves, which all experiments share. Whatever set them in
