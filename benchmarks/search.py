@@ -74,7 +74,7 @@ def rough(folder, names, draws=8):
 
 def report(name, outcome, other):
     cells = [f"{each.optimum:.2f}{'' if each.converged else ' (unconverged)'}" for each in (outcome, *other)]
-    cells += [", ".join(str(each.passes) for each in (outcome, *other))]
+    cells += [", ".join(str(each.passes or "not counted") for each in (outcome, *other))]
     cells += [", ".join(f"{each.seconds:.2f}" for each in (outcome, *other))]
     print(f"| {name} | {' | '.join(cells)} |", flush=True)
 

@@ -53,7 +53,7 @@ def unprofiled(case: Case) -> Iterator[Concern]:
     lacking = np.isin(estimates.methods, [Method.RESCALED, Method.CUT_OFF])
     if lacking.any() and {Method.PROFILE, Method.RESCALED} & set(estimates.methods):  # so that profiles were possible
         names = ", ".join(estimates.parameters.names(lacking))
-        problem = f"Near a bound, {names} got {lacking.sum()} normal intervals, since so many profiles would take long."
+        problem = f"Too many constants lie near a bound to profile them all, so normal intervals stand in for {names}."
         advice = Advice(
             "fit.profile_interval(name) gives the profile's.", "In Python, fit.profile_interval gives the profile's."
         )
