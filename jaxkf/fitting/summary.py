@@ -99,7 +99,7 @@ def sentences(fit: Findings, members: bool = True) -> list[str]:
         said.append(f"{fit.starts_agreeing} of {fit.starts} starts reached this optimum.")
     curves = [term for term in fit._estimates.parameters.curves if members or not term.per_series]
     if not fit.converged:
-        return [*said, *_on_intervals(fit), "Nothing was tested, since the fit did not converge."]
+        return [*said, *_on_intervals(fit), "An unfinished fit reports no test."]
     said += [_on_curve(fit, entry.label) for term in curves for entry in term.entries()]
     for name, jumps in fit.jumps.items():
         places = ", ".join("at {} (between {} and {})".format(*_times(jump)) for jump in jumps)
