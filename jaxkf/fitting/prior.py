@@ -85,15 +85,12 @@ class Prior:
 
     @staticmethod
     def of(parameters: Parameters, unknowns: Mapping[str, Unknown]) -> "Prior":
-        from scipy.sparse import csr_array
-
         blocks, densities = [], []
         for term in parameters.terms:
             unknown, count = unknowns[term.name], len(term.positions)
             blocks += [Block.of(term, penalty, parameters) for penalty in term.penalties()]
             if (precision := unknown.checked(term.name).precision).any():
-                level = csr_array(np.full((1, count), 1 / count))
-                blocks.append(Block.of(term, Penalty(level, precision.ravel()), parameters))
+                blocks.append(Block.of(term, Penalty(unknown.prior_rows(count), precision.ravel()), parameters))
             if log_prior := unknown.log_density():
                 densities.append(Density(term, log_prior))
         rho = tuple(_even_rho(block) for block in blocks)

@@ -242,6 +242,12 @@ class Unknown:
         """The user's own prior on the value, if there is one."""
         return None
 
+    def prior_rows(self, count: int) -> "csr_array":
+        """(R, K): the combinations of an entry's K coefficients on which `prior_sd` holds."""
+        from scipy.sparse import csr_array
+
+        return csr_array(np.full((1, count), 1 / count))
+
     def limit(self) -> str | None:
         """The argument with which the user limited its detail, if any."""
         return None
