@@ -1,44 +1,24 @@
 """Published fits to real experiments."""
 
-import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
 import jaxkf
+from benchmarks.search_cases import EBOLA, PELTS
 from jaxkf import Free
 
 pytestmark = pytest.mark.slow
 
 
 def test_lynx_and_hare(data_folder):
-    def predation(x, p, t, u):
-        return jnp.array([p["alpha"] - p["beta"] * x[1], p["delta"] * x[0] - p["gamma"]]) * x
-
-    sensor = jaxkf.Observation(lambda x, *_: x, noise=jaxkf.noise.LogNormal("sd"))
-    model = jaxkf.Model(jaxkf.ODE(predation), sensor, lambda p: jaxkf.Gaussian(p["first"]))
     pelts = jaxkf.read_table(data_folder / "lynx_hare.csv", columns=["Hare", "Lynx"])
     guess = {"alpha": 1.0, "beta": 0.05, "gamma": 1.0, "delta": 0.05, "sd": 0.5, "first": pelts.values[0]}
-    fit = jaxkf.fit(model, {name: Free(start, 0) for name, start in guess.items()}, pelts.values, times=pelts.times)
+    fit = jaxkf.fit(PELTS, {name: Free(start, 0) for name, start in guess.items()}, pelts.values, times=pelts.times)
     print(fit)
     published = {"alpha": 0.547, "beta": 0.0277, "gamma": 0.80, "delta": 0.024}
     assert fit.converged
     assert_allclose([fit.params[name] for name in published], list(published.values()), rtol=0.063 / 0.547)
-
-
-def seir(x, p, t, u):
-    susceptible, exposed, infectious = x[:3]
-    infections = p["R0"] / 5.61 * jnp.exp(-p["decay"] * (t - p["onset"])) * susceptible * infectious / 1e6
-    onsets, ends = exposed / 5.3, infectious / 5.61
-    return jnp.array([-infections, infections - onsets, onsets - ends, onsets, p["fatal"] * ends])
-
-
-EBOLA = jaxkf.Model(
-    jaxkf.ODE(seir),
-    jaxkf.Observation(lambda x, *_: x[3:], noise=jaxkf.noise.Poisson()),
-    jaxkf.Gaussian([1e6 - 1, 0, 1, 1, 0]),
-    start="onset",
-)
 
 
 @pytest.mark.parametrize(("country", "published"), [("Guinea", 1.51), ("SierraLeone", 2.53), ("Liberia", 1.59)])
