@@ -63,5 +63,5 @@ def _fit_one(request: Request, recipe: Recipe, dataset: Dataset) -> Outcome:
         outcome,
         notes=(*notes, *recipe.notes, *outcome.notes),
         cautions=(*recipe.cautions, *outcome.cautions),
-        measures=recipe.measures(found, 0, recording.table) if found.converged else (),
+        measures=[*recipe.measures(found, 0, recording.table), *outcome.measures] if found.converged else (),
     )

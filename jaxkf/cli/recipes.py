@@ -14,9 +14,11 @@ from jaxkf.fitting.result import Fit
 from jaxkf.fitting.summary import Line
 from jaxkf.model.pieces import Model
 from jaxkf.report.member import Status
-from jaxkf.systems import growth_for, repressilator, repressilator_for
+from jaxkf.systems import growth_for, repressilator, repressilator_for, rhythm_for
 from jaxkf.systems.plate import Blank, blank_of, flat_wells, growth_measures
 from jaxkf.systems.readings import noise_level, steadied
+from jaxkf.systems.rhythms.reading import doubts
+from jaxkf.systems.rhythms.survey import survey_of
 from jaxkf.tables import Table
 from jaxkf.tables.contents import Recording
 from jaxkf.tables.errors import listed
@@ -112,11 +114,7 @@ class _Growth(Recipe):
     blank: Blank | None = None
 
     def having_seen(self, dataset: Dataset, fixed: dict) -> Recipe:
-        if (count := len(dataset.source.names)) > 1:
-            raise ValueError(
-                f"growth takes one column of readings, but there are {count}: {listed(list(dataset.source.names))}. "
-                "Add --each to fit each of them, or choose one with --observe."
-            )
+        _require_one_column(self.spec, dataset)
         wells = _readings(dataset.neighbours())
         flat = flat_wells(wells)
         blank = Blank(fixed["blank"], 0.0, ()) if "blank" in fixed else blank_of(wells, flat)
@@ -164,6 +162,38 @@ class _Growth(Recipe):
         return [] if self.blank else [Concern("no-blank", Severity.CAUTION, problem, advice)]
 
 
+@dataclasses.dataclass(frozen=True)
+class _Rhythm(Recipe):
+    expected: float | None = None  # the user's rough period
+
+    def having_seen(self, dataset: Dataset, fixed: dict) -> Recipe:
+        _require_one_column(self.spec, dataset)
+        expected = fixed.get("usual_period", fixed.get("period"))
+        return dataclasses.replace(self, expected=None if expected is None else float(np.mean(expected)))
+
+    def skips(self, label: str, table: Table, is_alone: bool) -> Skipped | None:
+        if (skipped := super().skips(label, table, is_alone)) or not is_alone:
+            return skipped
+        try:
+            survey = survey_of(table.values[:, 0], table.times, self.expected)
+        except ValueError as error:
+            return Skipped(Status.NO_RHYTHM, str(error))
+        return None if survey.peak.is_possible else Skipped(Status.NO_RHYTHM, next(doubts(survey)).problem)
+
+    def start(self, tables: Sequence[Table], fixed: dict) -> Start:
+        if len(tables) > 1:
+            raise ValueError("rhythm fits each series by itself. Leave out --shared, --per-series and --random.")
+        return Start(*rhythm_for(tables[0].values, tables[0].times, period=self.expected))
+
+
+def _require_one_column(spec: str, dataset: Dataset) -> None:
+    if (count := len(dataset.source.names)) > 1:
+        raise ValueError(
+            f"{spec} takes one column of readings, but there are {count}: {listed(list(dataset.source.names))}. "
+            "Add --each to fit each of them, or choose one with --observe."
+        )
+
+
 def _readings(series: dict[str, Recording]) -> dict[str, np.ndarray]:
     return {label: recording.table.values[:, 0] for label, recording in series.items()}
 
@@ -174,4 +204,4 @@ def _floor(values: np.ndarray) -> float:
     return float(steadied(readings).min() + 2 * noise_level(readings)) if len(readings) else np.inf
 
 
-BUILT_IN_RECIPES: dict[str, type[Recipe]] = {"repressilator": _Repressilator, "growth": _Growth}
+BUILT_IN_RECIPES: dict[str, type[Recipe]] = {"repressilator": _Repressilator, "growth": _Growth, "rhythm": _Rhythm}

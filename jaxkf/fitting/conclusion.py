@@ -10,6 +10,7 @@ from jaxkf.fitting.checks.case import Case
 from jaxkf.fitting.checks.concern import Concern
 from jaxkf.fitting.checks.in_use import InUse
 from jaxkf.fitting.checks.judge import judged
+from jaxkf.fitting.filter_problem import FilterProblem
 from jaxkf.fitting.findings import Findings
 from jaxkf.fitting.optimize.search import Search
 from jaxkf.fitting.optimize.starts import Starts
@@ -86,6 +87,7 @@ def _fit(search: Search, tried: Starts, found: Assessment, failures: list[Concer
         unread=tuple(name for name in found.unread if name not in problem.roles.switches),
         limits=found.limits,
         notes=problem.notes,
+        model=problem.model if isinstance(problem, FilterProblem) else None,
     )
     kept = dataclasses.replace(search, objective=objective.on(problem.changed()))  # without the remembered passes
     return Fit(**vars(judged(case, failures)), _search=kept)

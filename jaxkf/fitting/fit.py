@@ -107,7 +107,7 @@ def fit(
             data = join(series, params, tuple(ys) if isinstance(ys, Mapping) else None)
             problem = FilterProblem.of(model, one_per_array(params), data, method, filter_key, mesh)
             objective = _checked(objective_for(problem, horizon))
-        first = Search(objective, minimizer, iterations, State(objective.problem.prior.start, objective.problem.prior))
+        first = Search(objective, minimizer, iterations, State(objective.problem.prior.guess, objective.problem.prior))
         result = solve(Starts(first, starts, generator_of(key)), bool(rivals), dtype)
     if not result.converged:
         warnings.warn(result.message, RuntimeWarning, stacklevel=2)
@@ -155,7 +155,7 @@ def _checked(objective: Objective) -> Objective:
     A filter that merely fails may still be rescued by annealing.
     """
     whole = objective.problem.filtered
-    problem, start = whole.coarse, whole.coarse.prior.start
+    problem, start = whole.coarse, whole.coarse.prior.guess
     if (curves := jumping(problem)) and not (objective.is_likelihood and problem.is_gaussian):
         raise ValueError(f"jumps=True in {curves[0].name!r} needs horizon=1 and a Gaussian filter, such as EKF or UKF.")
     faults.refuse_unclear_times(problem)

@@ -78,7 +78,8 @@ class Prior:
     `rho` holds, for each block with a `Smoothing`, its hyperparameters (B, h, E); None for the other blocks.
     """
 
-    start: np.ndarray
+    start: np.ndarray  # its centre
+    guess: np.ndarray  # where the first search sets out
     blocks: tuple[Block, ...]
     densities: tuple[Density, ...]
     rho: tuple[np.ndarray | None, ...]
@@ -95,7 +96,8 @@ class Prior:
                 densities.append(Density(term, log_prior))
         rho = tuple(_even_rho(block) for block in blocks)
         start = parameters.spread(lambda term: unknowns[term.name].checked(term.name).start)
-        return Prior(start, tuple(blocks), tuple(densities), rho)
+        guess = parameters.spread(lambda term: unknowns[term.name].guess(term))
+        return Prior(start, guess, tuple(blocks), tuple(densities), rho)
 
     @cached_property
     def smoothed(self) -> dict[int, Smoothing]:

@@ -65,6 +65,11 @@ class FitProblem(Layout):
         """On the parts of the model that the passes leave out."""
         return ()
 
+    @property
+    def incidental(self) -> frozenset[str]:
+        """The unknowns about which a built-in model makes no claim."""
+        return frozenset(name for name, unknown in self.unknowns.items() if unknown._is_incidental)
+
     def run(self, vector: np.ndarray, setting: Setting) -> Run:
         """Each row's errors."""
         raise NotImplementedError

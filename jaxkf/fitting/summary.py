@@ -26,6 +26,14 @@ class Line(NamedTuple):
     high: float
     note: str
 
+    @staticmethod
+    def of_draws(name: str, draws: np.ndarray, note: str) -> "Line":
+        """Their median and 95% interval. A draw that is NaN widens the interval at both ends."""
+        is_known = ~np.isnan(draws)
+        end = lambda share, worst: float(np.quantile(np.where(is_known, draws, worst), share, method="nearest"))
+        spread = float(np.diff(np.nanquantile(draws, [0.025, 0.975]))[0] / (2 * 1.96))
+        return Line(name, float(np.nanmedian(draws)), spread, end(0.025, -np.inf), end(0.975, np.inf), note)
+
 
 def lines(fit: Findings, omitted: Collection[str] = ()) -> list[Line]:
     """The table's lines, without the `omitted` terms. An omitted random effect keeps its population's lines."""
@@ -100,7 +108,8 @@ def sentences(fit: Findings, members: bool = True) -> list[str]:
     curves = [term for term in fit._estimates.parameters.curves if members or not term.per_series]
     if not fit.converged:
         return [*said, *_on_intervals(fit), "An unfinished fit reports no test."]
-    said += [_on_curve(fit, entry.label) for term in curves for entry in term.entries()]
+    labels = [entry.label for term in curves for entry in term.entries()]
+    said += [_on_curve(fit, label) for label in labels if not np.isnan(fit.varies[label])]
     for name, jumps in fit.jumps.items():
         places = ", ".join("at {} (between {} and {})".format(*_times(jump)) for jump in jumps)
         said.append(f"{name} jumps {places}." if jumps else f"There is no evidence that {name} jumps.")
@@ -121,7 +130,7 @@ def _on_intervals(fit: Findings) -> list[str]:
 
 def _standing(fit: Findings, label: str) -> str:
     p, contest = fit.varies[label], fit._trial.contest_of(label)
-    if not fit.converged:
+    if np.isnan(p):
         return "not tested"
     if p >= SIGNIFICANT:
         return f"could be constant ({p_value(p)})"

@@ -12,6 +12,7 @@ from jaxkf.fitting.between import with_rows_at
 from jaxkf.fitting.checks import identification, runaway
 from jaxkf.fitting.checks.concern import Concern, Severity
 from jaxkf.fitting.checks.verdict import Verdict
+from jaxkf.fitting.interpreted import account_of
 from jaxkf.fitting.passes.setup import PLAIN
 from jaxkf.fitting.rivals.results import Ranked
 from jaxkf.fitting.signal import signal_of
@@ -29,6 +30,7 @@ class Status(enum.StrEnum):
     FAILED = "failed"
     BLANK = "blank"
     EMPTY = "empty"
+    NO_RHYTHM = "no rhythm"
     NOT_FITTED = "not fitted"
 
     @property
@@ -37,7 +39,7 @@ class Status(enum.StrEnum):
 
     @property
     def is_skipped(self) -> bool:
-        return self in (Status.BLANK, Status.EMPTY)
+        return self in (Status.BLANK, Status.EMPTY, Status.NO_RHYTHM)
 
 
 class Trace(NamedTuple):
@@ -89,6 +91,9 @@ def members_of(view: View, labels: Sequence[str]) -> list[Member]:
                 else:
                     numbers = (float(each[where][0]) for each in (value, error, low, high))
                     lines.append(summary.Line._make([name, *numbers, ""]))
+        account = account_of(view, i)
+        lines = [*account.measures, *lines]
+        curves |= {name: Band(*band) for name, band in account.curves.items()}
         log_likelihood = fit.log_likelihood if is_alone else np.nan
         own = Member(label, data.times[rows], data.ys[rows], Status.OK, "", lines, curves, signal, log_likelihood)
         members.append(_flagged(dataclasses.replace(own, ranking=view.ranking if is_alone else ()), found))

@@ -14,6 +14,7 @@ from jaxkf.fitting.checks.concern import Concern, Severity
 from jaxkf.fitting.checks.in_use import InUse
 from jaxkf.fitting.checks.verdict import Verdict
 from jaxkf.fitting.holdout import HeldOut
+from jaxkf.fitting.interpreted import Account, account_of
 from jaxkf.inference.results import labels
 from jaxkf.report.course import Analysis, Courses, courses_of
 from jaxkf.report.source import Source
@@ -107,4 +108,5 @@ def analyse(analysis: Analysis, source: Source, hold_out: bool = True) -> Outcom
         except ValueError as error:
             notes.append(f"Forecasts of held-out rows could not be checked. {error}")
     cautions = tuple(Concern("warning", Severity.CAUTION, each) for each in warned)
-    return Outcome(source, analysis, courses, checks, held_out, tuple(notes), cautions)
+    account = account_of(view, 0) if view else Account()
+    return Outcome(source, analysis, courses, checks, held_out, (*account.sentences, *notes), cautions, account.measures)

@@ -77,7 +77,7 @@ class Overview:
     def _status_concerns(self) -> Iterator[Concern]:
         tried = [member for member in self.members if not member.status.is_skipped]
         if not any(member.status.is_usable for member in tried):
-            why = f" {tried[0].label}: {tried[0].message}" if tried else " All are blank or empty."
+            why = f" {tried[0].label}: {tried[0].message}" if tried else " All were skipped; the table says why."
             yield Concern("no-series", Severity.UNUSABLE, f"No series has a result to use.{why}")
         said = {
             Status.NOT_FITTED: "were not fitted, as the run was interrupted",

@@ -86,9 +86,6 @@ def growth_measures(fit: Fit, series: int, times: np.ndarray, noise: float, blan
 
 
 def _line(name: str, draws: np.ndarray, note: str) -> Line:
-    """The median and 95% interval of the draws. A draw that is NaN widens the interval at both ends."""
     if np.isnan(draws).mean() > 0.5:
         return Line(name, np.nan, np.nan, np.nan, np.nan, "no growth is seen clearly above the blank")
-    end = lambda share, worst: float(np.quantile(np.where(np.isnan(draws), worst, draws), share, method="nearest"))
-    spread = float(np.diff(np.nanquantile(draws, [0.025, 0.975]))[0] / (2 * 1.96))
-    return Line(name, float(np.nanmedian(draws)), spread, end(0.025, -np.inf), end(0.975, np.inf), note)
+    return Line.of_draws(name, draws, note)

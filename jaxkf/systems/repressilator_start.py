@@ -11,11 +11,9 @@ from jaxkf.fitting.terms.constant import Free
 from jaxkf.fitting.terms.curve import Varying
 from jaxkf.inference.simulation import simulate
 from jaxkf.model.pieces import Model
+from jaxkf.systems.anchored import Anchored
 from jaxkf.systems.repressilator import repressilator
 from jaxkf.types import Measurements, Numbers, Times
-
-if TYPE_CHECKING:
-    from scipy.sparse import csr_array
 
 # (alpha, n, beta): waveforms from nearly sinusoidal to sharply pulsed, of which the closest starts the fit.
 _SHAPES = list(itertools.product([10.0, 30.0, 100.0, 500.0], [2.0, 2.5, 3.5], [2.0, 5.0]))
@@ -31,15 +29,6 @@ class Start(NamedTuple):
     params: dict
     horizon: int
     period: float
-
-
-class Baseline(Varying):
-    """A curve whose `prior_sd` holds at every time. Where forecasts say little of it, it stays among the data."""
-
-    def prior_rows(self, count: int) -> "csr_array":
-        from scipy.sparse import csr_array
-
-        return csr_array(np.eye(count))
 
 
 class _Cycle(NamedTuple):
@@ -95,7 +84,7 @@ def repressilator_for(
     params = values | {name: Free(values[name], lower=0, prior_sd=_PRIOR_SD) for name in positive if name not in fixed}
     if "n" not in fixed:
         params["n"] = Free(values["n"], lower=1, prior_sd=1.0)
-    baseline = Baseline(values["offset"], prior_sd=2 * np.nanstd(ys, axis=0), timescale=period)  # a trend's reach
+    baseline = Anchored(values["offset"], prior_sd=2 * np.nanstd(ys, axis=0), timescale=period)  # a trend's reach
     params["offset"] = baseline if drifts else Free(values["offset"], prior_sd=spread)
 
     spacing = np.ptp(times) / (len(times) - 1)

@@ -6,6 +6,7 @@ from jaxkf.fitting.checks.in_use import InUse
 from jaxkf.fitting.data import Data
 from jaxkf.fitting.findings import Findings
 from jaxkf.fitting.optimize.smoothness import Solution
+from jaxkf.model.pieces import Model
 
 
 class Case(NamedTuple):
@@ -18,3 +19,4 @@ class Case(NamedTuple):
     unread: tuple[str, ...] = ()  # the unknowns on which no prediction depends
     limits: tuple[tuple[str, str | None], ...] = ()  # the curves that want more detail, each with the user's limit
     notes: tuple[str, ...] = ()  # on the parts of the model that the method leaves out
+    model: Model | None = None

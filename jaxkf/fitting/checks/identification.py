@@ -118,7 +118,9 @@ def _by_weight(case: Case, flags: np.ndarray) -> tuple[list[str], list[str]]:
         flagged = term.positions[flags[term.positions]]
         if not len(flagged) or term.name in case.unread:
             continue
-        if term.over_time:
+        if term.name in case.in_use.incidental:
+            matters = False
+        elif term.over_time:
             matters = True
         elif term.name in case.in_use.in_noise:
             matters = False

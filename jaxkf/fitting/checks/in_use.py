@@ -25,6 +25,7 @@ class InUse:
     curves: tuple[str, ...] = ()
     priors: frozenset[str] = frozenset()  # the unknowns that have one
     in_noise: frozenset[str] = frozenset()  # the unknowns that enter a covariance and no mean
+    incidental: frozenset[str] = frozenset()  # the unknowns about which a built-in model makes no claim
     fitted_noise: bool = True
     process_noise: bool = True
     correlated_noise: bool = True
@@ -58,6 +59,7 @@ class InUse:
             curves=tuple(term.name for term in problem.parameters.curves),
             priors=frozenset(name for name, each in unknowns if each.prior_sd is not None or each.log_density()),
             in_noise=problem.roles.noise - problem.roles.means,
+            incidental=problem.incidental,
             fitted_noise=bool(problem.roles.noise),
             horizon=by_model.horizon or not objective.is_likelihood,
             bounds=bool(problem.parameters.bounded.all()),

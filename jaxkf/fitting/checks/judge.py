@@ -18,11 +18,18 @@ from jaxkf.fitting.checks.concern import Concern
 from jaxkf.fitting.checks.message import message_of
 from jaxkf.fitting.checks.verdict import Verdict
 from jaxkf.fitting.findings import Findings
+from jaxkf.fitting.interpreted import Interpreted
 
 Check = Callable[[Case], Iterable[Concern]]
 
+
+def _of_the_model(case: Case) -> Iterable[Concern]:
+    return case.model.concerns(case.fit, case.data) if isinstance(case.model, Interpreted) and case.data else ()
+
+
 # Within one severity, concerns keep the order of these lists.
 _ALWAYS: list[Check] = [
+    _of_the_model,
     identification.unread,
     errors.ignored_density,
     rivals.unbeaten,

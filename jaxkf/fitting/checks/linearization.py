@@ -44,7 +44,9 @@ def bias(case: Case) -> Iterator[Concern]:
         errors = linear.respond(states, means - linear.sensor @ states).errors.ravel()
         pull = solution.local.jacobian.pull(np.pad(errors, (0, len(solution.local.residuals) - len(errors)))[:, None])
         distances = solution.gaussian.solve(pull)[:, 0] ** 2 / estimates.moments.covariances[:, 0]
-    sizes = {term.name: np.sqrt(distances[term.positions].mean(0)).max() for term in problem.parameters.terms}
+    asked = [term for term in problem.parameters.terms if term.name not in problem.incidental]
+    if not (sizes := {term.name: np.sqrt(distances[term.positions].mean(0)).max() for term in asked}):
+        return
     name = max(sizes, key=lambda name: np.nan_to_num(sizes[name]))
     if sizes[name] > _NOTABLE_BIAS:
         found = (

@@ -7,7 +7,7 @@ from jaxkf.fitting.checks.concern import Concern
 _IN_MESSAGE = frozenset(
     "not-converged interrupted out-of-time unread ignored-density runaway-curve limited-detail curve-in-step "
     "linearization-bias uneven-noise other-optima rival-process-noise rival-correlated-errors rival-parameter "
-    "indistinguishable-curves rivals-not-tried".split()
+    "indistinguishable-curves rivals-not-tried no-rhythm unclear-rhythm rhythm-dies irregular-rhythm".split()
 )
 
 

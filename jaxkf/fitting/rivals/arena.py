@@ -72,7 +72,7 @@ def scalars_of(term: Term) -> list[Scalar]:
 
 def could_vary(problem: FitProblem) -> list[Term]:
     """The estimated parameters that act on the means all along, and that a `Varying` could replace."""
-    acting = problem.roles.dynamics | problem.roles.sensor
+    acting = (problem.roles.dynamics | problem.roles.sensor) - problem.incidental
     terms = [term for term in problem.parameters.terms if term.name in acting]
     return [term for term in terms if not problem.prior.pooled[term.positions].any()]
 

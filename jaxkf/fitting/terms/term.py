@@ -229,6 +229,8 @@ class Unknown:
     _: KW_ONLY
     prior_sd: Numbers | None = None
     per_series: bool = False
+    # A built-in model needs it, but makes no claim about it. So it is not tested, and is no rival to a curve.
+    _is_incidental: bool = dataclasses.field(default=False, repr=False)
 
     def term(self, name: str, first: int, data: Data, detail: Detail) -> Term:
         """Lay out this unknown from position `first` of the vector."""
@@ -241,6 +243,10 @@ class Unknown:
     def log_density(self) -> Callable[[Array], Array] | None:
         """The user's own prior on the value, if there is one."""
         return None
+
+    def guess(self, term: Term) -> np.ndarray:
+        """The coefficients from which the first search sets out, on the fitting scale."""
+        return self.checked(term.name).start
 
     def prior_rows(self, count: int) -> "csr_array":
         """(R, K): the combinations of an entry's K coefficients on which `prior_sd` holds."""

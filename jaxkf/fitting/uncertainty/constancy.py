@@ -49,11 +49,14 @@ class _Departures(NamedTuple):
 
 
 def p_values(solution: Solution, curvature: Curvature) -> dict[str, float]:
-    """For each scalar curve, how often a constant would look at least this variable."""
+    """For each scalar curve, how often a constant would look at least this variable; NaN if it is incidental."""
     found: dict[str, float] = {}
     for number in solution.prior.smoothed:
         term = solution.prior.blocks[number].term
         if not term.over_time:
+            continue
+        if term.name in solution.objective.problem.incidental:
+            found |= {entry.label: np.nan for entry in term.entries()}
             continue
         values = np.column_stack([_of_entry(solution, curvature, number, entry) for entry in range(term.grid.shape[2])])
         found |= dict(zip((entry.label for entry in term.entries()), values.ravel().tolist(), strict=True))

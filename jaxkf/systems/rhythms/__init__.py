@@ -1,0 +1,1 @@
+"""The built-in model of any rhythm: whether there is one, where its fit starts, and what is read from that fit."""
