@@ -1,6 +1,7 @@
 """Draws of the parameters, and intervals of any function of them."""
 
 import dataclasses
+import math
 from collections.abc import Callable, Iterator
 
 import jax
@@ -36,10 +37,11 @@ def sample(estimates: Estimates, params_at: ParamsAt, key: jax.Array, count: int
 
 
 def side_by_side(estimates: Estimates, series: int, count: int) -> dict:
-    """One series' estimated parameters, each a number or a curve of one, with evenly spread draws on a last axis."""
+    """Those of a series' estimates that are a number or a curve of one, with evenly spread draws on a last axis."""
+    terms = [term for term in estimates.parameters.of_series(series).terms if math.prod(term.shape) == 1]
     with np.errstate(all="ignore"):
         vectors = estimates.draw(_even(estimates.randomness)(count).T)
-        return estimates.parameters.of_series(series).values(vectors, np.dtype(float))
+        return {term.name: term.value(vectors[term.positions], np.dtype(float)) for term in terms}
 
 
 def interval(
