@@ -23,6 +23,8 @@ _TAIL_POWER = 4  # with which the many harmonics of irregular pulses fall
 _MOST_LINE_CYCLES = 16  # beyond, a narrow hump does as well
 _LINE_SPACING = 0.25  # in cycles over the recording
 _LINE_VARIANCES = np.geomspace(0.1, 1e9, 40)  # of its coefficients, over the noise's
+_NEAR_LINES = 7
+_FREQUENCY_CHANGES = np.linspace(-0.4, 0.4, 5)  # relative, over the recording
 _REFITS = 3  # of a regression and the noise beside it, in turn
 _TRANSIENTS = (0.005, 0.015, 0.045)  # time constants, as shares of the recording
 _ROWS_PER_STRETCH, _MOST_STRETCHES = 25, 8  # in which the size of the noise is measured
@@ -64,7 +66,8 @@ def strongest_peak(times: np.ndarray, readings: np.ndarray, shortest: float, lon
     noise = _regress(grid, coefficients, np.zeros((1, 1, len(times))))
     kinds = [_humps(grid, noise.squares, low, high)]
     if low < 2 * _MOST_LINE_CYCLES:
-        kinds.append(_lines(grid, coefficients, noise, low, min(high, 2 * _MOST_LINE_CYCLES)))
+        lines = _lines(grid, coefficients, noise, low, min(high, 2 * _MOST_LINE_CYCLES))
+        kinds += [lines, _chirps(grid, coefficients, noise, lines)]
     indices, gains, spacings = map(np.concatenate, zip(*kinds, strict=True))
     share = _effective_share(noise.residuals[0] / np.sqrt(noise.spectra[0]))
     weighted = share * gains + np.log(spacings / spacings.sum())
@@ -107,12 +110,28 @@ def _bell(indices: np.ndarray, centre: float, spread: float) -> np.ndarray:
 
 def _lines(grid: Grid, coefficients: np.ndarray, noise: _Regressions, low: float, high: float) -> _Candidates:
     indices = np.arange(low, high, 2 * _LINE_SPACING)
-    elapsed = grid.times - grid.times[0]
-    # Amplitude and phase may change as parabolas do. Each column is scaled by its prior sd.
-    envelopes = np.polynomial.legendre.legvander(2 * elapsed / elapsed[-1] - 1, 2).T * np.array([[1.0], [1.0], [0.5]])
-    phases = 2 * np.pi * elapsed / grid.period(indices)[:, None, None]
-    found = _regress(grid, coefficients, np.concatenate([np.cos(phases) * envelopes, np.sin(phases) * envelopes], 1))
+    phases = 2 * np.pi * (grid.times - grid.times[0]) / grid.period(indices)[:, None]
+    found = _regress(grid, coefficients, _sinusoids(grid, phases))
     return _Candidates(indices, found.log_likelihoods - noise.log_likelihoods, 2 * _LINE_SPACING / indices)
+
+
+def _chirps(grid: Grid, coefficients: np.ndarray, noise: _Regressions, lines: _Candidates) -> _Candidates:
+    """Lines with a harmonic and a changing frequency. Only those near the best line are tried; the rest count as 0."""
+    near = np.argsort(np.abs(lines.indices - lines.indices[lines.gains.argmax()]))[:_NEAR_LINES]
+    indices, changes = (each.ravel() for each in np.meshgrid(lines.indices[near], _FREQUENCY_CHANGES))
+    elapsed = grid.times - grid.times[0]
+    warped = elapsed * (1 + changes[:, None] * (elapsed / elapsed[-1] - 1) / 2)
+    phases = 2 * np.pi * warped / grid.period(indices)[:, None]
+    columns = np.concatenate([_sinusoids(grid, phases), _HARMONIC_SHARE**0.5 * _sinusoids(grid, 2 * phases)], 1)
+    gains = _regress(grid, coefficients, columns).log_likelihoods - noise.log_likelihoods
+    return _Candidates(indices, gains, 2 * _LINE_SPACING / indices / len(_FREQUENCY_CHANGES))
+
+
+def _sinusoids(grid: Grid, phases: np.ndarray) -> np.ndarray:
+    """(C, 6, T) for phases (C, T). Amplitude and phase may change as parabolas do. Each is scaled by its prior sd."""
+    across = np.interp(grid.times, grid.times[[0, -1]], [-1, 1])
+    envelopes = np.polynomial.legendre.legvander(across, 2).T * np.array([[1.0], [1.0], [0.5]])
+    return np.concatenate([np.cos(phases)[:, None] * envelopes, np.sin(phases)[:, None] * envelopes], 1)
 
 
 def _regress(grid: Grid, coefficients: np.ndarray, columns: np.ndarray) -> _Regressions:

@@ -8,9 +8,10 @@ from jax.typing import ArrayLike
 from jaxkf.fitting.terms.constant import Free
 from jaxkf.model.pieces import Model
 from jaxkf.systems.anchored import Anchored, Outline
+from jaxkf.systems.readings import noise_level
 from jaxkf.systems.rhythms.model import model_for
 from jaxkf.systems.rhythms.survey import Survey, survey_of
-from jaxkf.systems.rhythms.waveform import OVERTONE_SDS, OVERTONES
+from jaxkf.systems.rhythms.waveform import OVERTONE_SDS
 
 
 def rhythm_for(ys: ArrayLike, times: ArrayLike, *, period: float | None = None) -> tuple[Model, dict]:
@@ -59,15 +60,19 @@ def _curves(survey: Survey) -> dict:
 
 
 def _cycle(survey: Survey) -> dict:
+    overtones = np.column_stack([survey.sketch.overtones.real, survey.sketch.overtones.imag])
     return {
-        "overtones": Free(np.zeros((OVERTONES, 2)), prior_sd=OVERTONE_SDS[:, None], _is_incidental=True),
+        "overtones": Free(overtones, prior_sd=OVERTONE_SDS[:, None], _is_incidental=True),
         "jitter": min(survey.jitter, survey.most_jitter),
         "usual_period": survey.peak.period,
     }
 
 
 def _errors(survey: Survey, first_row: float) -> dict:
-    """With the first state, whose time is that of the first row, read or not."""
+    """With the first state, whose time is that of the first row, read or not.
+
+    No error starts near zero, where the filter would trust the first guess too much to correct it.
+    """
     transient, errors, sketch = survey.transient, survey.errors, survey.sketch
     phase = sketch.phase[0] - 2 * np.pi * (survey.times[0] - first_row) / sketch.period[0]
     level = lambda start: Free(float(start), lower=0, prior_sd=1.0, _is_incidental=True)
@@ -76,7 +81,7 @@ def _errors(survey: Survey, first_row: float) -> dict:
         "transient_time": transient.time,
         "transient_sd": np.hypot(transient.size, sketch.amplitude[0]) / 2,
         "origin": survey.times[0],
-        "noise_sd": level(errors.noise_sd),
+        "noise_sd": level(max(errors.noise_sd, noise_level(survey.readings) / 2)),
         "drift_sd": level(errors.drift_sd),
         "drift_time": errors.drift_time,
         "wobble_sd": level(max(errors.wobble_sd, survey.residuals.std() / 4)),

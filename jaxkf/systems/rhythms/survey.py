@@ -88,11 +88,7 @@ class Survey:
     def most_jitter(self) -> float:
         """Beyond this, a phase that is shaken at every row would make the readings rougher than they are."""
         per_row = 2 * np.pi * self.amplitude * np.sqrt(self.step / self.peak.period)
-        return float(ROUGH * noise_level(self.readings) / per_row)
-
-
-import os
-ROUGH = float(os.environ.get("ROUGH", 1.0))
+        return float(noise_level(self.readings) / per_row)
 
 
 def survey_of(ys: np.ndarray, times: np.ndarray, expected: float | None) -> Survey:
