@@ -67,13 +67,16 @@ class _Path(Node):
         cov, shocks = self._shocks(x, step)
         floor = self.scheme.floor * peak
         negligible = self.tolerance * (jnp.abs(x) + floor)
-        outcome, _ = self._driven(x, step, shocks[:2], negligible)
+        outcome, own_rate = self._driven(x, step, shocks[:2], negligible)
         after = outcome.after
         # A second path sets the step size. Judging the first would reject large shocks and bias the noise.
         pilot, rate = self._driven(x, step, shocks[2:], negligible)
         spread = linalg.safe_sqrt(linalg.diagonal(cov)) + jnp.abs(pilot.after - after)
         size = larger(x, pilot.after)
         ratio = state_excess(pilot, self.tolerance * (size + floor) + _TOLERANCE * spread, rate, x, step)
+        # Only a step that its shock has made unstable is refused for its own error.
+        reach = linalg.safe_sqrt(linalg.diagonal(cov)) + jnp.abs(pilot.after - x) + self.tolerance * (size + floor)
+        ratio = jnp.maximum(ratio, state_excess(outcome, reach, own_rate, x, step))
         if self.noise_varies:  # it is held fixed in a step, so it must change little there
             end = step.start + step.size
             at_start = linalg.diagonal(self.noise(x, step.start))
