@@ -15,7 +15,6 @@ _PROMINENCE = 0.5  # standard deviations by which a peak stands out
 class Features(NamedTuple):
     """Each is NaN where it does not apply."""
 
-    level: float
     spread: float
     skew: float
     early_correlation: float  # at the lag by which the data have lost half of theirs
@@ -58,7 +57,7 @@ class Gauge:
         times, heights = self.peaks(values)
         spacing = np.diff(times).mean() if len(times) > 1 else np.nan
         height = heights.mean() if len(times) else np.nan
-        return Features(level, spread, skew, correlations[self.early], correlations[self.late], spacing, height)
+        return Features(spread, skew, correlations[self.early], correlations[self.late], spacing, height)
 
     def peaks(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Their times and heights."""

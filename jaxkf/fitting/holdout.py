@@ -4,6 +4,7 @@ import dataclasses
 
 import numpy as np
 
+from jaxkf.fitting import simple_forecasts
 from jaxkf.fitting.objectives.multi_step import Runs
 from jaxkf.fitting.objectives.objective import failure
 from jaxkf.fitting.optimize.minimizer import Status
@@ -22,6 +23,8 @@ class HeldOut:
         ahead: how many rows ahead the forecasts were.
         rmse, no_change: (m,) root mean square errors, of the model and of repeating the last measurement.
         converged: whether the fit to the earlier rows converged.
+        mean, last_cycle: (m,) the errors of the earlier rows' mean, and of repeating the last cycle. The latter is NaN
+            for a channel without a rhythm.
     """
 
     ahead: int
@@ -29,28 +32,35 @@ class HeldOut:
     no_change: np.ndarray
     converged: bool
     _has_curves: bool = dataclasses.field(default=False, repr=False)
+    mean: np.ndarray = dataclasses.field(default_factory=lambda: np.full(1, np.nan))
+    last_cycle: np.ndarray = dataclasses.field(default_factory=lambda: np.full(1, np.nan))
 
     @property
-    def _ratio(self) -> float:
-        """The model's error over that of "no change", as a root mean square over the channels."""
+    def _ratios(self) -> dict[str, float]:
+        """The model's error over each simple forecast's, as a root mean square over the channels that have one."""
+        rivals = {'"no change"': self.no_change, "the mean": self.mean, "the last cycle": self.last_cycle}
         with np.errstate(all="ignore"):
-            squares = (self.rmse / self.no_change) ** 2
-            return float(np.sqrt(np.nansum(squares) / (~np.isnan(squares)).sum()))
+            squares = {name: (self.rmse / errors) ** 2 for name, errors in rivals.items()}
+            ratios = {name: np.sqrt(np.nansum(each) / (~np.isnan(each)).sum()) for name, each in squares.items()}
+        return {name: float(ratio) for name, ratio in ratios.items() if np.isfinite(ratio)}
 
     def __str__(self) -> str:
         rows = "1 row" if self.ahead == 1 else f"{self.ahead} rows"
-        ratio = self._ratio
-        verdict = "better than" if ratio < 1 / _ALIKE else "worse than" if ratio > _ALIKE else "about as good as"
-        factor = f"{ratio:.2f}" if ratio < 10 else f"{ratio:,.0f}"
-        size = f"their error is {factor} times as large"
-        said = [f'On held-out rows, forecasts {rows} ahead are {verdict} "no change": {size}.']
-        if not np.isfinite(ratio):
+        compared = ", ".join(_compared(name, ratio) for name, ratio in self._ratios.items())
+        said = [f"On held-out rows, forecasts {rows} ahead are {compared}."]
+        if '"no change"' not in self._ratios:
             said = ['The held-out rows do not change, so forecasts cannot be compared with "no change".']
         if not self.converged:
             said.append("That refit did not converge.")
         if self._has_curves:
             said.append("Curves were held at their last values, which costs accuracy where they vary.")
         return " ".join(said)
+
+
+def _compared(rival: str, ratio: float) -> str:
+    verdict = "better than" if ratio < 1 / _ALIKE else "worse than" if ratio > _ALIKE else "about as good as"
+    factor = f"{ratio:.2f}" if ratio < 10 else f"{ratio:,.0f}"
+    return f"{verdict} {rival} ({factor} times its error)"
 
 
 def held_out(search: Search, share: float, ahead: int) -> HeldOut:
@@ -73,11 +83,10 @@ def held_out(search: Search, share: float, ahead: int) -> HeldOut:
     if (run := problem.run(vector, PLAIN)).faults.any():
         raise ValueError(f"The model fitted to the earlier rows fails on the rest. {failure(run, data)}")
     errors = runs.forecast(problem, vector, PLAIN).miss[runs.ahead == ahead]
-    # "No change" repeats each channel's latest measurement within its series.
-    measured = np.where(data.seen | (data.index == 0)[:, None], np.arange(len(data.ys))[:, None], 0)
-    latest = np.take_along_axis(data.ys, np.maximum.accumulate(measured), 0)
-    naive = data.ys[targets] - latest[targets - ahead]
-    counted = ~np.isnan(naive)
+    no_change = data.ys[targets] - simple_forecasts.no_change(data)[targets - ahead]
+    counted = ~np.isnan(no_change)
+    mean, last_cycle = data.ys[targets] - simple_forecasts.from_the_past(data, data.index < cuts, ahead)[:, targets]
     with np.errstate(all="ignore"):
-        rmse, no_change = (np.sqrt((np.where(counted, e, 0) ** 2).sum(0) / counted.sum(0)) for e in (errors, naive))
-    return HeldOut(ahead, rmse, no_change, refit.state.status is Status.CONVERGED, bool(whole.parameters.curves))
+        size = lambda errors: np.sqrt((np.where(counted, errors, 0) ** 2).sum(0) / counted.sum(0))
+        converged, has_curves = refit.state.status is Status.CONVERGED, bool(whole.parameters.curves)
+        return HeldOut(ahead, size(errors), size(no_change), converged, has_curves, size(mean), size(last_cycle))

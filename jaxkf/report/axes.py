@@ -100,6 +100,10 @@ class OverTime:
         self._ax.plot(self._times(times), values, style, color=color, linewidth=1.2, zorder=4)
         self._shown.append(values)
 
+    def make_room(self, values: np.ndarray) -> None:
+        """Widen the vertical range to these values, without drawing them."""
+        self._shown.append(values)
+
     def band(self, times: np.ndarray, band: Band, alpha: float = 0.3) -> None:
         self._bands.append((times, band, alpha))
 

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from jaxkf.diagnostics.consistency import Checks, autocorrelations
+from jaxkf.diagnostics.resemblance import channels_to_compare
 from jaxkf.fitting.checks import identification
 from jaxkf.fitting.rivals.results import CLEAR_LEAD, Contest
 from jaxkf.fitting.view import View, plot_times
@@ -21,6 +22,7 @@ if TYPE_CHECKING:
 MOST_PANELS = 12
 _SAME = 0.002  # of a line's range; a smaller difference cannot be seen
 _MOST_BARS = 10
+_SIMULATIONS_SHOWN = 3
 _FAR_AHEAD = 10.0  # a lead beyond which the rival was not fitted to the end
 _DASHED = " The dashed line is the truth."
 
@@ -45,6 +47,7 @@ def plots(outcome: Outcome) -> Iterator[Plot]:
         yield from explanations(view)
     yield from _states(outcome)
     yield from _free_run(outcome)
+    yield from _simulations(outcome)
     yield from residuals(outcome.checks, data.times, source)
     yield from autocorrelation(outcome.checks, source)
     if view:
@@ -185,6 +188,25 @@ def _free_run(outcome: Outcome) -> Iterator[Plot]:
     if not _runs_freely(outcome):
         caption = "The model alone, run from the first estimated state with no noise and no corrections."
         yield plot("Free run", caption, outcome.source.names, draw)
+
+
+def _simulations(outcome: Outcome) -> Iterator[Plot]:
+    if not outcome.resemblance or not len(recordings := outcome.resemblance.finished[:_SIMULATIONS_SHOWN]):
+        return
+    data = outcome.analysis.data
+    sources = {"the data": data.ys} | {f"simulation {i + 1}": each for i, each in enumerate(recordings)}
+    shown = [(j, source) for j in channels_to_compare(data.ys) for source in sources]
+
+    def draw(k: int, ax: "Axes") -> str:
+        j, source = shown[k]
+        is_read = np.isfinite(data.ys[:, j])
+        view = OverTime(ax, outcome.source)
+        view.line(data.times[is_read], sources[source][is_read, j], DATA if source == "the data" else FREE)
+        view.make_room(data.ys[:, j])
+        return view.finish(suits_log(data.ys[:, j]))
+
+    caption = "The model with its noise, from the first estimated state. They should look alike, but not match in time."
+    yield plot("Simulations", caption, [f"{outcome.source.names[j]}: {source}" for j, source in shown], draw)
 
 
 def residuals(checks: Checks, times: np.ndarray, source: Source) -> Iterator[Plot]:

@@ -7,9 +7,10 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from jaxkf.diagnostics.consistency import Checks, check
+from jaxkf.diagnostics.resemblance import Resemblance
 from jaxkf.filters.gaussian import GaussianFilter
 from jaxkf.fitting import summary
-from jaxkf.fitting.checks import columns, errors, forecasts, free_run
+from jaxkf.fitting.checks import columns, errors, forecasts, free_run, simulations
 from jaxkf.fitting.checks.concern import Concern, Severity
 from jaxkf.fitting.checks.in_use import InUse
 from jaxkf.fitting.checks.verdict import Verdict
@@ -17,6 +18,7 @@ from jaxkf.fitting.holdout import HeldOut
 from jaxkf.fitting.interpreted import Account, account_of
 from jaxkf.inference.results import labels
 from jaxkf.report.course import Analysis, Courses, courses_of
+from jaxkf.report.replicas import resemblance_of
 from jaxkf.report.source import Source
 from jaxkf.tables.cells import fold
 from jaxkf.tables.errors import shown
@@ -41,6 +43,7 @@ class Outcome:
     cautions: tuple[Concern, ...] = ()  # beyond what the checks here find
     measures: Sequence[summary.Line] = ()  # derived from the parameters
     truth: Truth | None = None
+    resemblance: Resemblance | None = None
 
     @property
     def state_names(self) -> list[str]:
@@ -60,11 +63,12 @@ class Outcome:
     @property
     def sentences(self) -> list[str]:
         """The findings, in words."""
+        notes = [*self.notes, *(simulations.sentences(self.resemblance) if self.resemblance else ())]
         if view := self.analysis.view:
             held_out = [str(self.held_out)] if self.held_out else []
-            return [*summary.sentences(view.dated(self.source.calendar)), *self.notes, *held_out]
+            return [*summary.sentences(view.dated(self.source.calendar)), *notes, *held_out]
         log_likelihood = float(self.courses.at_rows.states.log_likelihood)
-        return [f"The log-likelihood is {log_likelihood:.2f}.", str(self.checks), *self.notes]
+        return [f"The log-likelihood is {log_likelihood:.2f}.", str(self.checks), *notes]
 
     @property
     def verdict(self) -> Verdict:
@@ -77,8 +81,11 @@ class Outcome:
         in_use = view.in_use if view else InUse.of_model(analysis.model, analysis.method)
         yield from columns.swapped(self._columns())
         yield from self.cautions
+        titles = list(map(shown, self.source.names))
+        if self.resemblance:
+            yield from simulations.unlike(self.resemblance, titles)
         yield from free_run.fails(course.times, course.free_run, in_use)
-        yield from free_run.strays(course.free_run, ys, list(map(shown, self.source.names)), in_use)
+        yield from free_run.strays(course.free_run, ys, titles, in_use)
         yield from free_run.signs(course.states, course.free_states, ys, in_use)
         yield from view.fit.concerns if view else errors.of_checks(self.checks, in_use)
         if self.held_out:
@@ -109,4 +116,6 @@ def analyse(analysis: Analysis, source: Source, hold_out: bool = True) -> Outcom
             notes.append(f"Forecasts of held-out rows could not be checked. {error}")
     cautions = tuple(Concern("warning", Severity.CAUTION, each) for each in warned)
     account = account_of(view, 0) if view else Account()
-    return Outcome(source, analysis, courses, checks, held_out, (*account.sentences, *notes), cautions, account.measures)
+    said = (*account.sentences, *notes)
+    resemblance = resemblance_of(analysis, courses.at_rows.first_state)
+    return Outcome(source, analysis, courses, checks, held_out, said, cautions, account.measures, None, resemblance)

@@ -1,0 +1,30 @@
+"""Recordings simulated from an analysis, at the data's own times."""
+
+import dataclasses
+import warnings
+
+import jax
+import numpy as np
+
+from jaxkf.diagnostics.resemblance import Resemblance, channels_to_compare
+from jaxkf.fitting.checks.in_use import InUse
+from jaxkf.inference.simulation import simulate
+from jaxkf.model.pieces import Gaussian
+from jaxkf.report.course import Analysis
+
+_FEWEST, _MOST = 20, 100
+_ROWS_IN_ALL = 500_000
+
+
+def resemblance_of(analysis: Analysis, first_state: np.ndarray) -> Resemblance | None:
+    """None without process noise, where the free run is the check, and where there is too little to compare."""
+    model, data = analysis.model, analysis.data
+    can_sample = model.observation.log_density is None or model.observation.sample is not None
+    if not (can_sample and InUse.of_model(model, analysis.method).process_noise and channels_to_compare(data.ys)):
+        return None
+    from_first = dataclasses.replace(model, initial=Gaussian(first_state, 0.0), start=None)
+    draw = lambda key: simulate(from_first, analysis.params, key, times=data.times, inputs=data.inputs).observations
+    count = int(np.clip(_ROWS_IN_ALL // len(data.times), _FEWEST, _MOST))
+    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # the check counts the failures itself
+        recordings = np.array([draw(key) for key in jax.random.split(jax.random.key(0), count)], float)
+    return Resemblance(data.times, data.ys, recordings)
