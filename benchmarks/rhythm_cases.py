@@ -56,7 +56,9 @@ def rhythm(
         times = np.sort(rng.uniform(0, hours, len(times)))
         times = times[np.abs(times / hours - 0.45) > 0.07]
     share, gaps = times / hours, np.diff(times, prepend=times[0])
-    cycles = np.cumsum(gaps / period(share - gaps / hours / 2) + jitter * np.sqrt(gaps / 24) * rng.normal(size=len(gaps)))
+    cycles = np.cumsum(
+        gaps / period(share - gaps / hours / 2) + jitter * np.sqrt(gaps / 24) * rng.normal(size=len(gaps))
+    )
     cycle = wave(np.linspace(0, 2 * np.pi, 1000, endpoint=False))
     shape = (wave(2 * np.pi * (cycles + rng.uniform())) - cycle.mean()) / (np.ptp(cycle) / 2)
     noise = white * rng.normal(size=len(times)) + correlated(rng, times, red, 4.0)

@@ -5,7 +5,8 @@ from collections.abc import Sequence
 
 from jaxkf.cli import imported
 from jaxkf.cli.datafile import DataFile
-from jaxkf.cli.recipes import BUILT_IN_RECIPES, Recipe
+from jaxkf.cli.recipe import Recipe
+from jaxkf.cli.recipes import BUILT_IN_RECIPES
 
 
 def recipe_for(spec: str, observe: Sequence[str], settings: Sequence[str], molecules: float | None) -> Recipe:

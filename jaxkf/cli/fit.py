@@ -11,7 +11,7 @@ from jaxkf.cli.choosing import recipe_for, with_plain_columns
 from jaxkf.cli.datafile import DataFile, Dataset
 from jaxkf.cli.many import fit_many
 from jaxkf.cli.options import ModelName, Out, check_out, with_options_of
-from jaxkf.cli.recipes import Recipe
+from jaxkf.cli.recipe import Recipe
 from jaxkf.cli.request import Request
 from jaxkf.fitting.result import view_of
 from jaxkf.report.course import Analysis

@@ -12,7 +12,7 @@ import numpy as np
 from jaxkf.cli import noise
 from jaxkf.cli.datafile import Dataset
 from jaxkf.cli.models import Loaded
-from jaxkf.cli.recipes import Recipe, Start
+from jaxkf.cli.recipe import Recipe, Start
 from jaxkf.fitting.terms.constant import Free
 from jaxkf.importers.documents import load_document
 from jaxkf.importers.limits import naming

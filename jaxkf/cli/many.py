@@ -6,9 +6,9 @@ from typing import NamedTuple
 from jaxkf.cli import workers
 from jaxkf.cli.datafile import Dataset
 from jaxkf.cli.errors import describe
-from jaxkf.cli.recipes import Recipe
+from jaxkf.cli.recipe import Recipe
 from jaxkf.cli.request import Request
-from jaxkf.fitting.checks.convergence import INTERRUPTED
+from jaxkf.fitting.checks.convergence import is_interrupted
 from jaxkf.fitting.result import Fit, view_of
 from jaxkf.report.member import Member, Status, members_of
 from jaxkf.report.overview import Overview
@@ -59,7 +59,7 @@ class _OneFit:
 
     def or_raise(self, label: str, recording: Recording) -> Member:
         fit = self.request.fit(self.recipe, {label: recording}, progress=False).fit
-        if any(concern.code == INTERRUPTED for concern in fit.concerns):
+        if is_interrupted(fit):
             raise KeyboardInterrupt
         return _members(self.recipe, fit, {label: recording})[label]
 
@@ -79,8 +79,12 @@ def _one_by_one(
 def _settings(job: _OneFit, series: dict[str, Recording]) -> dict[str, str]:
     """The settings of the first series that can be set up. If none can, that is reported before any work is done."""
     errors = []
+    is_chosen = job.request.chooses_form(job.recipe)
     for label, recording in series.items():
         try:
+            if is_chosen:
+                job.recipe.start([recording.table], {})
+                return {"(form)": "chosen for each series"}
             params = job.request.set_up(job.recipe, {label: recording}).params
             return {"(as set up for)": label, **settings_of(params)}
         except ValueError as error:

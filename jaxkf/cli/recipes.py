@@ -1,20 +1,18 @@
-"""How a model is set up for the data at hand. Built-in models take their starting values from the data."""
+"""The recipes of the built-in models, which take their starting values from the data."""
 
 import dataclasses
 from collections.abc import Sequence
-from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
 from jaxkf.cli.datafile import Dataset
-from jaxkf.cli.models import Loaded, load_model
+from jaxkf.cli.recipe import Recipe, Skipped, Start
+from jaxkf.cli.rings import Repressilator
 from jaxkf.fitting.checks.concern import Concern, Severity
 from jaxkf.fitting.result import Fit
 from jaxkf.fitting.summary import Line
-from jaxkf.model.pieces import Model
 from jaxkf.report.member import Status
-from jaxkf.systems import growth_for, repressilator, repressilator_for, rhythm_for
+from jaxkf.systems import growth_for, rhythm_for
 from jaxkf.systems.plate import Blank, blank_of, flat_wells, growth_measures
 from jaxkf.systems.readings import noise_level, steadied
 from jaxkf.systems.rhythms.reading import doubts
@@ -22,90 +20,6 @@ from jaxkf.systems.rhythms.survey import survey_of
 from jaxkf.tables import Table
 from jaxkf.tables.contents import Recording
 from jaxkf.tables.errors import listed
-
-
-class Start(NamedTuple):
-    """A model as it is set up for the data, from which a fit starts."""
-
-    model: Model
-    params: dict
-    horizon: int = 1
-    timescale: float | None = None  # for curves that the flags do not limit
-    notes: tuple[str, ...] = ()
-    usually_free: tuple[str, ...] = ()  # estimated if the flags name none
-    positive: frozenset[str] = frozenset()  # parameters that stay positive if they are estimated
-
-
-class Skipped(NamedTuple):
-    status: Status
-    why: str
-
-
-@dataclasses.dataclass(frozen=True)
-class Recipe:
-    """How to set a model up for data. This base class uses the model as it comes.
-
-    A recipe is sent to worker processes, which load the model themselves.
-    """
-
-    spec: str
-    molecules: float | None = None
-
-    @cached_property
-    def loaded(self) -> Loaded:
-        return load_model(self.spec)
-
-    def __getstate__(self) -> dict:
-        """Pickle only the fields, and not the cached model."""
-        return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
-
-    def having_seen(self, dataset: Dataset, fixed: dict) -> "Recipe":
-        """The recipe, adjusted by what the whole file tells about each of its series."""
-        return self
-
-    def skips(self, label: str, table: Table, is_alone: bool) -> Skipped | None:
-        """Why this one of many series is not to be fitted. `is_alone` says that no others would help to fit it."""
-        measured = [column[~np.isnan(column)] for column in table.values.T]
-        if not any(map(len, measured)):
-            return Skipped(Status.EMPTY, "It holds no measurement.")
-        if is_alone and sum(map(len, measured)) == 1:
-            return Skipped(Status.EMPTY, "It holds only one measurement.")
-        if is_alone and all(len(np.unique(column)) < 2 for column in measured):
-            return Skipped(Status.BLANK, "Its measurements never change.")
-        return None
-
-    def start(self, tables: Sequence[Table], fixed: dict) -> Start:
-        """Set the model up for these series together. `fixed` holds the values that are set and not estimated."""
-        return Start(*self.loaded)
-
-    def measures(self, fit: Fit, series: int, table: Table) -> list[Line]:
-        """What users of this model want to know beyond its parameters."""
-        return []
-
-    @property
-    def notes(self) -> list[str]:
-        return []
-
-    @property
-    def cautions(self) -> list[Concern]:
-        return []
-
-
-class _Repressilator(Recipe):
-    @cached_property
-    def loaded(self) -> Loaded:
-        return Loaded(*repressilator(molecules=self.molecules))
-
-    def start(self, tables: Sequence[Table], fixed: dict) -> Start:
-        table = max(tables, key=lambda table: len(table.times))
-        model, params, horizon, period = repressilator_for(
-            table.values, table.times, fixed=fixed, molecules=self.molecules
-        )
-        pairs = zip(table.names, params["reporters"], strict=False)
-        proteins = ", ".join(f"{name} is p{gene + 1}" for name, gene in pairs)
-        note = f"The data's period is about {period:.4g}. In the ring, p1 represses p2 and p2 represses p3; {proteins}."
-        # Faster curves would make the oscillation that the model should explain.
-        return Start(model, params, horizon, timescale=period, notes=(note,))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -204,4 +118,4 @@ def _floor(values: np.ndarray) -> float:
     return float(steadied(readings).min() + 2 * noise_level(readings)) if len(readings) else np.inf
 
 
-BUILT_IN_RECIPES: dict[str, type[Recipe]] = {"repressilator": _Repressilator, "growth": _Growth, "rhythm": _Rhythm}
+BUILT_IN_RECIPES: dict[str, type[Recipe]] = {"repressilator": Repressilator, "growth": _Growth, "rhythm": _Rhythm}

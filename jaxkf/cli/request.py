@@ -16,10 +16,10 @@ from jaxkf.cli import auto, models, noise, unknowns
 from jaxkf.cli.datafile import as_series
 from jaxkf.cli.noise import FAMILIES
 from jaxkf.cli.options import MethodName, Molecules, Seed, Settings
-from jaxkf.cli.recipes import Recipe, Start
+from jaxkf.cli.recipe import Recipe, Start, Tried
 from jaxkf.diagnostics.consistency import has_normal_errors
 from jaxkf.filters.gaussian import GaussianFilter
-from jaxkf.fitting.checks.convergence import INTERRUPTED
+from jaxkf.fitting.checks.convergence import is_interrupted
 from jaxkf.fitting.result import Fit
 from jaxkf.fitting.terms.curve import Varying
 from jaxkf.fitting.terms.term import Unknown
@@ -81,7 +81,7 @@ class Request:
 
     def values(self, recipe: Recipe) -> dict:
         """The values that --set gives."""
-        known = recipe.loaded.params
+        known = recipe.settable
         # Only the names of the noise's parameters matter here, so any data will do.
         added = noise.load_family(self.noise, np.ones((1, 1))).starts if self.noise and known else {}
         return models.parse_settings(self.settings or [], known | added)
@@ -96,11 +96,11 @@ class Request:
         differ = any(unknown.per_series for unknown in leaves_of(recipe.loaded.params, Unknown).values())
         return bool(self.shared or self.per_series or self.random or differ)
 
-    def set_up(self, recipe: Recipe, series: Mapping[str, Recording]) -> Start:
-        """The model and its unknowns for these series together."""
+    def set_up(self, recipe: Recipe, series: Mapping[str, Recording], form: Start | None = None) -> Start:
+        """The model and its unknowns for these series together; by default in the recipe's usual form."""
         tables = [each.table for each in series.values()]
         values = self.values(recipe)
-        start = recipe.start(tables, self.fixed(recipe))
+        start = form or recipe.start(tables, self.fixed(recipe))
         ys = np.vstack([table.values for table in tables])
         family = noise.load_family(self.noise, ys, [table.times for table in tables]) if self.noise else None
         model = noise.with_noise(start.model, family, self.below, self.above)
@@ -145,14 +145,40 @@ class Request:
             free = [name for name in start.usually_free if name not in values]
         return free + [name for name in per_series if name in start.positive and name not in (*free, *curves)]
 
+    def chooses_form(self, recipe: Recipe) -> bool:
+        """Forms are compared by their marginal likelihood, which a horizon or a random filter does not give."""
+        is_gaussian = isinstance(models.load_method(self.method, self.molecules), GaussianFilter)
+        return is_gaussian and not self.horizon and not self.is_joint(recipe) and recipe.has_forms(self._named(recipe))
+
+    def _named(self, recipe: Recipe) -> set[str]:
+        settings = [*(self.bounds or ()), *(self.prior or ())]
+        limited = [setting.partition("=")[0].strip() for setting in settings]
+        return {*self.values(recipe), *self._curves(recipe), *(self.free or ()), *limited}
+
     def fit(self, recipe: Recipe, series: Mapping[str, Recording], progress: bool = True) -> Fitted:
-        start = self.set_up(recipe, series)
+        if not self.chooses_form(recipe):
+            return self._fit(recipe, series, None, progress)
+        free = [*(self.free or ()), *self._curves(recipe)] or None
+        constant = dataclasses.replace(self, free=free, vary=None, jumps=None, knots=None, timescale=None)
+
+        def trial(form: Start, iterations: int | None) -> Tried:
+            limited = dataclasses.replace(constant, max_iterations=self.max_iterations or iterations)
+            return Tried(form, limited._fit(recipe, series, form, progress).fit)
+
+        (recording,) = series.values()
+        form, fit = recipe.choose(recording.table, self.fixed(recipe), self._named(recipe), trial)
+        if constant == self or is_interrupted(fit):
+            return Fitted(fit, form.notes)
+        return self._fit(recipe, series, Tried(form, fit).onward, progress)
+
+    def _fit(self, recipe: Recipe, series: Mapping[str, Recording], form: Start | None, progress: bool) -> Fitted:
+        start = self.set_up(recipe, series, form)
         data = {label: as_series(each) for label, each in series.items()}
         search: dict = {"horizon": start.horizon, "starts": self.starts or 1, "max_iterations": self.max_iterations}
         search |= {"optimizer": models.load_optimizer(self.optimizer), "max_seconds": self.max_seconds}
         search["progress"] = progress
         ys = data if len(data) > 1 else next(iter(data.values()))
-        method = models.load_method(self.method, self.molecules)
+        method = models.load_method(self.method or start.method, self.molecules)
         rivals = not self.no_rivals
         first_fit = partial(quiet_fit, start.model, start.params, ys, method=method, key=self.seed, rivals=rivals)
         if not self._is_auto(recipe):
@@ -182,6 +208,6 @@ def quiet_fit(model: jaxkf.Model, params: dict, ys: object, **options: object) -
         result = jaxkf.fit(model, params, ys, **options)  # type: ignore[arg-type]
     if result.checks is None:
         raise ValueError(result.message)
-    if options.get("progress") and any(concern.code == INTERRUPTED for concern in result.concerns):
+    if options.get("progress") and is_interrupted(result):
         print("Stopped. Writing the best fit so far; Ctrl-C again leaves without it.", file=sys.stderr)
     return result

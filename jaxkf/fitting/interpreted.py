@@ -9,7 +9,6 @@ import numpy as np
 from jaxkf.fitting.checks.concern import Concern
 from jaxkf.fitting.data import Data
 from jaxkf.fitting.findings import Findings
-from jaxkf.inference.results import Estimate
 from jaxkf.model.pieces import Model
 
 if TYPE_CHECKING:
@@ -37,9 +36,9 @@ class Interpreted(Model):
         """For the report on a fit that has converged."""
         return Account()
 
-    def reported(self, states: Estimate) -> Estimate:
-        """The states as reports and result files give them."""
-        return states
+    def logarithms(self) -> Mapping[int, str]:
+        """The states that are logarithms, by position, each with the name of the amount that reports give instead."""
+        return {}
 
 
 def account_of(view: "View", series: int) -> Account:

@@ -55,13 +55,12 @@ class Course(NamedTuple):
     signal: Signal
     free_states: np.ndarray  # (T, n): the model alone, from the first estimated state; NaN once it fails
     free_run: np.ndarray  # (T, m)
-    first_state: np.ndarray  # (n,): as the model has it, which may not be as it is reported
 
     def at(self, rows: np.ndarray) -> "Course":
         take = lambda x: x if np.ndim(x) == 0 else np.asarray(x)[rows]
         states = jax.tree.map(take, self.states)
         free = self.free_states[rows], self.free_run[rows]
-        return Course(self.times[rows], states, self.signal.at(rows), *free, self.first_state)
+        return Course(self.times[rows], states, self.signal.at(rows), *free)
 
 
 class Courses(NamedTuple):
@@ -111,4 +110,4 @@ def _course(analysis: Analysis, model: Model, data: Data, has_rows_between: bool
         states = widened(states, added.states)
         signal = signal._replace(variance=signal.variance + np.einsum("kii->ki", added.signal))
     finite = lambda values: np.where(np.isfinite(values), values, np.nan)
-    return Course(data.times, states, signal, finite(free.states), finite(free.observations), np.asarray(states.mean[0]))
+    return Course(data.times, states, signal, finite(free.states), finite(free.observations))

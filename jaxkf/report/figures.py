@@ -135,7 +135,7 @@ def _height(bars: Sequence) -> float:
 
 def _states(outcome: Outcome) -> Iterator[Plot]:
     fine, truth = outcome.courses.fine, outcome.truth
-    mean, sd = np.asarray(fine.states.mean), np.asarray(fine.states.std)
+    mean, low, high = outcome.amounts(fine).band
     is_log = lambda i: mean[:, i].min() > 0 and suits_log(mean[:, i])
     channels = [j for j, row in enumerate(fine.signal.reads) if row.sum() == 1]
 
@@ -150,7 +150,7 @@ def _states(outcome: Outcome) -> Iterator[Plot]:
     def draw(k: int, ax: "Axes") -> str:
         i = shown[k]
         view = OverTime(ax, outcome.source)
-        view.estimate(fine.times, Band(mean[:, i], mean[:, i] - Z_95 * sd[:, i], mean[:, i] + Z_95 * sd[:, i]))
+        view.estimate(fine.times, Band(mean[:, i], low[:, i], high[:, i]))
         if truth:
             view.line(outcome.analysis.data.times, truth.states[:, i], TRUTH, "--")
         return view.finish(is_log(i))

@@ -17,7 +17,8 @@ from jaxkf.fitting.checks.verdict import Verdict
 from jaxkf.fitting.holdout import HeldOut
 from jaxkf.fitting.interpreted import Account, account_of
 from jaxkf.inference.results import labels
-from jaxkf.report.course import Analysis, Courses, courses_of
+from jaxkf.report.amounts import Amounts, amounts_of
+from jaxkf.report.course import Analysis, Course, Courses, courses_of
 from jaxkf.report.replicas import resemblance_of
 from jaxkf.report.source import Source
 from jaxkf.tables.cells import fold
@@ -45,9 +46,12 @@ class Outcome:
     truth: Truth | None = None
     resemblance: Resemblance | None = None
 
+    def amounts(self, course: Course) -> Amounts:
+        return amounts_of(self.analysis.model, course.states, course.free_states)
+
     @property
     def state_names(self) -> list[str]:
-        states = self.courses.at_rows.states
+        states = self.amounts(self.courses.at_rows).states
         return labels(states.names, states.mean.shape[1])
 
     @property
@@ -77,7 +81,7 @@ class Outcome:
     def _concerns(self) -> Iterator[Concern]:
         """The fit's own, and those of the checks that are too dear for every fit."""
         analysis, course = self.analysis, self.courses.at_rows
-        view, ys = analysis.view, analysis.data.ys
+        view, ys, amounts = analysis.view, analysis.data.ys, self.amounts(course)
         in_use = view.in_use if view else InUse.of_model(analysis.model, analysis.method)
         yield from columns.swapped(self._columns())
         yield from self.cautions
@@ -86,7 +90,7 @@ class Outcome:
             yield from simulations.unlike(self.resemblance, titles)
         yield from free_run.fails(course.times, course.free_run, in_use)
         yield from free_run.strays(course.free_run, ys, titles, in_use)
-        yield from free_run.signs(course.states, course.free_states, ys, in_use)
+        yield from free_run.signs(amounts.states, amounts.free_states, ys, in_use)
         yield from view.fit.concerns if view else errors.of_checks(self.checks, in_use)
         if self.held_out:
             yield from forecasts.poor(self.held_out)
@@ -117,5 +121,5 @@ def analyse(analysis: Analysis, source: Source, hold_out: bool = True) -> Outcom
     cautions = tuple(Concern("warning", Severity.CAUTION, each) for each in warned)
     account = account_of(view, 0) if view else Account()
     said = (*account.sentences, *notes)
-    resemblance = resemblance_of(analysis, courses.at_rows.first_state)
+    resemblance = resemblance_of(analysis, np.asarray(courses.at_rows.states.mean[0]))
     return Outcome(source, analysis, courses, checks, held_out, said, cautions, account.measures, None, resemblance)

@@ -20,7 +20,7 @@ def page_of(outcome: Outcome, run: Run) -> Page:
 def write_outcome(outcome: Outcome, run: Run, folder: Path) -> None:
     source, view, course = outcome.source, outcome.analysis.view, outcome.courses.at_rows
     write_series(folder / "free_run.csv", source, course.times, source.names, course.free_run)
-    states = course.states.to_pandas()
+    states = outcome.amounts(course).states.to_pandas()
     write_series(folder / "states.csv", source, course.times, list(states), states.to_numpy())
     if view:
         columns = view.over_time(course.times)

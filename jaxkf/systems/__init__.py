@@ -11,6 +11,7 @@ from jaxkf.systems.repressilator import repressilator
 from jaxkf.systems.repressilator_start import repressilator_for
 from jaxkf.systems.rhythms.model import rhythm
 from jaxkf.systems.rhythms.start import rhythm_for
+from jaxkf.systems.rings.forms import repressilator_cell_for
 
 BUILT_IN: dict[str, Callable] = {
     "repressilator": repressilator,
@@ -22,4 +23,16 @@ BUILT_IN: dict[str, Callable] = {
     "lorenz": lorenz,
 }
 
-__all__ = ["cubic_sensor", "ecg", "growth", "growth_for", "henon", "lorenz", "repressilator", "repressilator_for", "rhythm", "rhythm_for"]
+__all__ = [
+    "cubic_sensor",
+    "ecg",
+    "growth",
+    "growth_for",
+    "henon",
+    "lorenz",
+    "repressilator",
+    "repressilator_cell_for",
+    "repressilator_for",
+    "rhythm",
+    "rhythm_for",
+]

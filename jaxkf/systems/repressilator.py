@@ -10,6 +10,7 @@ from jax import Array
 from jaxkf.fitting.terms.term import Unknown
 from jaxkf.model.pieces import ODE, Gaussian, Model, Observation
 from jaxkf.model.validation import as_molecules
+from jaxkf.systems.rings.account import Ring
 from jaxkf.types import Input, State
 
 
@@ -31,7 +32,7 @@ def _reaction_noise(x: State, p: dict, t: Array, u: Input) -> Array:
     return p["rate"] * jnp.concatenate([_transcription(x, p) + mrna, p["beta"] * (mrna + protein)]) / p["molecules"]
 
 
-_MODEL = Model(
+_MODEL = Ring(
     ODE(_drift, cov=lambda x, p, t, u: p["rate"] * p["process_sd"] ** 2),
     Observation(
         lambda x, p, t, u: p["offset"] + p["gain"] * x[3:][p["reporters"]], cov=lambda x, p, t, u: p["noise_sd"] ** 2
@@ -42,6 +43,9 @@ _MODEL = Model(
 
 
 _MOLECULAR = dataclasses.replace(_MODEL, dynamics=ODE(_drift, cov=_reaction_noise))
+REACTIONS_AND_MORE = dataclasses.replace(
+    _MODEL, dynamics=ODE(_drift, cov=lambda x, p, t, u: _reaction_noise(x, p, t, u) + p["rate"] * p["process_sd"] ** 2)
+)
 
 
 def repressilator(

@@ -2,17 +2,17 @@
 
 import itertools
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from jaxkf.fitting.terms.constant import Free
-from jaxkf.fitting.terms.curve import Varying
 from jaxkf.inference.simulation import simulate
 from jaxkf.model.pieces import Model
 from jaxkf.systems.anchored import Anchored
 from jaxkf.systems.repressilator import repressilator
+from jaxkf.systems.rings.period import period_of
 from jaxkf.types import Measurements, Numbers, Times
 
 # (alpha, n, beta): waveforms from nearly sinusoidal to sharply pulsed, of which the closest starts the fit.
@@ -67,7 +67,7 @@ def repressilator_for(
     fixed = dict(fixed or {})
     ys = np.asarray(ys, float).reshape(np.shape(ys)[0], -1)
     _check_data(ys, times)
-    period = _period(ys, times)
+    period = period_of(ys, times)
     trend = _trend(ys, times, period)
     drifts = bool((trend.var(0) > _NOTABLE_TREND * np.nanvar(ys, axis=0)).any()) and "offset" not in fixed
     drift = trend - trend.mean(0) if drifts else np.zeros_like(trend)
@@ -87,10 +87,14 @@ def repressilator_for(
     baseline = Anchored(values["offset"], prior_sd=2 * np.nanstd(ys, axis=0), timescale=period)  # a trend's reach
     params["offset"] = baseline if drifts else Free(values["offset"], prior_sd=spread)
 
-    spacing = np.ptp(times) / (len(times) - 1)
-    horizon = round(period / 2 / spacing)
     model, _ = repressilator(molecules=molecules)
-    return Start(model, params | fixed, int(np.clip(horizon, 1, len(times) // 4)), period)
+    return Start(model, params | fixed, horizon_for(period, times), period)
+
+
+def horizon_for(period: float, times: np.ndarray) -> int:
+    """The rows in half a period."""
+    spacing = np.ptp(times) / (len(times) - 1)
+    return int(np.clip(round(period / 2 / spacing), 1, len(times) // 4))
 
 
 def _check_data(ys: np.ndarray, times: np.ndarray) -> None:
@@ -115,23 +119,6 @@ def _best_match(ys: np.ndarray, times: np.ndarray, period: float, fixed: dict) -
     if not matches:
         raise ValueError("With these fixed values the repressilator does not oscillate. Raise alpha or n.")
     return min(matches, key=lambda match: match.misfit)
-
-
-def _period(ys: np.ndarray, times: np.ndarray) -> float:
-    """The period of the sinusoid that explains most beyond a parabola, summed over channels; gaps do no harm."""
-    span = np.ptp(times)
-    cycles = np.geomspace(1.2, max(len(np.unique(times)) / 4, 2), 1500)
-    explained = np.zeros(len(cycles))
-    for column in ys.T:
-        seen = ~np.isnan(column)
-        clock = (times[seen] - times[0]) / span
-        slow, _ = np.linalg.qr(np.vander(clock, 3))  # an orthonormal basis of the parabolas
-        rest = column[seen] - slow @ (slow.T @ column[seen])
-        for i, count in enumerate(cycles):
-            waves = np.stack([np.cos(2 * np.pi * count * clock), np.sin(2 * np.pi * count * clock)], 1)
-            waves -= slow @ (slow.T @ waves)
-            explained[i] += rest @ waves @ np.linalg.lstsq(waves, rest)[0] / (rest @ rest + 1e-300)
-    return float(span / cycles[explained.argmax()])
 
 
 def _trend(ys: np.ndarray, times: np.ndarray, period: float) -> np.ndarray:

@@ -7,6 +7,7 @@ import numpy as np
 from jaxkf.fitting import faults
 from jaxkf.fitting.checks.case import Case
 from jaxkf.fitting.checks.concern import Advice, Concern, Severity, concern
+from jaxkf.fitting.findings import Findings
 from jaxkf.fitting.objectives.objective import failure
 from jaxkf.fitting.optimize.minimizer import State, Status
 from jaxkf.fitting.optimize.newton import WALL
@@ -127,3 +128,7 @@ def _afresh(starts: int) -> Advice:
 def _more_starts(starts: int) -> Advice:
     count = max(5 * starts, 20)
     return Advice(f"try starts={count}", f"try --starts {count}")
+
+
+def is_interrupted(fit: Findings) -> bool:
+    return any(each.code == INTERRUPTED for each in fit.concerns)

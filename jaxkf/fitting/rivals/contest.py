@@ -47,7 +47,9 @@ def try_rivals(arena: Arena, varies: Mapping[str, float]) -> Trial:
             untried = Untried.FAILED
         labels = tuple(arena.labels_by_series(scalar))
         contests.append(Contest(scalar.name, arena.label(scalar), labels, fitted))
-    doubtful = [scalar for scalar in arena.fitted if scalar not in varying and scalar.name not in arena.problem.incidental]
+    doubtful = [
+        scalar for scalar in arena.fitted if scalar not in varying and scalar.name not in arena.problem.incidental
+    ]
     twins = _twins(arena.for_curves(*doubtful), doubtful) if len(doubtful) > 1 else []
     return Trial(tuple(contests), tuple(map(arena.label, twins)), untried)
 

@@ -231,6 +231,7 @@ class Unknown:
     per_series: bool = False
     # A built-in model needs it, but makes no claim about it. So it is not tested, and is no rival to a curve.
     _is_incidental: bool = dataclasses.field(default=False, repr=False)
+    _guess: Numbers | None = dataclasses.field(default=None, repr=False)  # for the search alone, and not for the prior
 
     def term(self, name: str, first: int, data: Data, detail: Detail) -> Term:
         """Lay out this unknown from position `first` of the vector."""
@@ -246,7 +247,12 @@ class Unknown:
 
     def guess(self, term: Term) -> np.ndarray:
         """The coefficients from which the first search sets out, on the fitting scale."""
-        return self.checked(term.name).start
+        start = self.checked(term.name).start
+        if self._guess is None:
+            return start
+        with np.errstate(all="ignore"):
+            free = term.bounds.unconstrain(np.broadcast_to(self._guess, start.shape))
+        return np.where(np.isfinite(free), free, start)
 
     def prior_rows(self, count: int) -> "csr_array":
         """(R, K): the combinations of an entry's K coefficients on which `prior_sd` holds."""

@@ -31,7 +31,9 @@ class Sketch(NamedTuple):
     overtones: np.ndarray  # (OVERTONES,), complex: relative to the fundamental
 
     def at(self, times: np.ndarray) -> "Sketch":
-        curves = (np.interp(times, self.times, each) for each in (self.phase, self.period, self.amplitude, self.baseline))
+        curves = (
+            np.interp(times, self.times, each) for each in (self.phase, self.period, self.amplitude, self.baseline)
+        )
         phase, period, amplitude, baseline = curves
         return Sketch(times, phase, period, amplitude, baseline, self.overtones)
 

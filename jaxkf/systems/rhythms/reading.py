@@ -62,7 +62,11 @@ def doubts(survey: Survey) -> Iterator[Concern]:
     peak, (shortest, longest) = survey.peak, survey.periods
     options = [Advice("record more cycles")]
     if survey.expected is None:
-        options.append(Advice("give the period that you expect (period=)", "give the period that you expect (--set usual_period=T)"))
+        options.append(
+            Advice(
+                "give the period that you expect (period=)", "give the period that you expect (--set usual_period=T)"
+            )
+        )
     if not peak.is_possible:
         problem = f"No rhythm with a period from {shortest:.3g} to {longest:.3g} stands out from correlated noise."
         yield concern("no-rhythm", Severity.UNUSABLE, problem, Advice.any_of(options))

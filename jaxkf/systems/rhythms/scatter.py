@@ -70,7 +70,9 @@ def jitter_of(times: np.ndarray, readings: np.ndarray, sketch: Sketch, errors: E
     of_errors = np.array([before + 4 * at + after, -2 * (at + after), after])
 
     def log_likelihood(jitter: float, wander: float) -> float:
-        root = cholesky_banded(of_errors + (jitter**2 * _OF_RANDOM_WALK + wander**2 * _OF_ITS_INTEGRAL)[:, None], lower=True)
+        root = cholesky_banded(
+            of_errors + (jitter**2 * _OF_RANDOM_WALK + wander**2 * _OF_ITS_INTEGRAL)[:, None], lower=True
+        )
         return -np.log(root[0]).sum() - bends @ cho_solve_banded((root, True), bends) / 2
 
     table = np.array([[log_likelihood(jitter, wander) for wander in _WANDERS] for jitter in _JITTERS])

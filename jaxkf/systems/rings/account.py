@@ -1,0 +1,128 @@
+"""What a fitted ring does by itself: its period and amplitude, what keeps it going, and how long it keeps its phase.
+
+All come from long simulations, one with noise and one without, for each of some draws of the parameters.
+"""
+
+import dataclasses
+import warnings
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from jaxkf.diagnostics.features import Gauge
+from jaxkf.fitting.interpreted import Account, Interpreted
+from jaxkf.fitting.summary import Line
+from jaxkf.fitting.uncertainty import derived
+from jaxkf.fitting.view import View
+from jaxkf.inference.simulation import simulate
+from jaxkf.model.pieces import Model, Observation
+from jaxkf.systems.rings.period import period_of
+
+_DRAWS = 80
+_CYCLES, _ROWS_PER_CYCLE = 100, 16
+_SETTLING = 10  # cycles that are left out
+_SPANS = 4  # cycles over which the phase's drift is measured, since one peak's own error does not add up
+_KEPT = 0.9  # of the amplitude from one quarter of the run to the next, in a cycle that sustains itself
+_VISIBLE = 0.01  # of the amplitude with noise
+_SURE = 0.95
+
+
+class _Behaviour(NamedTuple):
+    period: float
+    amplitude: np.ndarray  # (m,)
+    cycles_in_phase: float
+    is_sustained: float  # 1 or 0, or NaN if the run failed
+
+
+class Ring(Interpreted):
+    """Any form of the repressilator."""
+
+    def account(self, view: View, series: int) -> Account:
+        data = view.problem.data
+        if len(data.lengths) > 1:
+            return Account()
+        period = period_of(data.ys, data.times)
+        if not np.isfinite(period):
+            return Account()
+        draws = _draws(view)
+        times = np.arange(_CYCLES * _ROWS_PER_CYCLE) * period / _ROWS_PER_CYCLE
+        exact = dataclasses.replace(self, observation=Observation(self.observation.fn, cov=0.0))
+        keys = jax.random.split(jax.random.key(0), _DRAWS)
+        with jax.enable_x64(True), warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+            runs = [_behaviour(exact, params, key, times) for params, key in zip(draws, keys, strict=True)]
+        found = _Behaviour(*map(np.array, zip(*runs, strict=True)))
+        if np.isnan(found.period).mean() > 0.5:
+            return Account(sentences=["Run by itself, even with its noise, the fitted ring shows no peaks."])
+        sentences = [_what_sustains(float(np.nanmean(found.is_sustained))), *_limits(view, draws)]
+        return Account(_measures(found), sentences)
+
+
+def _draws(view: View) -> list[dict]:
+    """A curve is held at its mean."""
+    estimates = view.estimates
+    held = lambda value: np.mean(value(view.times), 0) if callable(value) else value
+    params_at = lambda vector: view.fit.params | estimates.parameters.values(vector, np.dtype(float))
+    draws = derived.sample(estimates, params_at, jax.random.key(0), _DRAWS)
+    return [{name: held(value) for name, value in params.items()} for params in draws]
+
+
+def _behaviour(model: Model, params: dict, key: jax.Array, times: np.ndarray) -> _Behaviour:
+    settled = slice(_SETTLING * _ROWS_PER_CYCLE, None)
+    noisy = np.asarray(simulate(model, params, key, times=times).observations)[settled]
+    quiet = np.asarray(simulate(model, params, None, times=times, noise=False).observations)[:, 0]
+    if not (np.isfinite(noisy).all() and np.isfinite(quiet).all()):
+        return _Behaviour(np.nan, np.full(noisy.shape[1], np.nan), np.nan, np.nan)
+    gauge = Gauge(times[settled], times[settled], 1, _ROWS_PER_CYCLE // 2, is_rhythm=True)
+    peaks, heights = zip(*map(gauge.peaks, noisy.T), strict=True)
+    amplitude = np.array([each.mean() / 2 if len(each) else 0.0 for each in heights])
+    *_, before, last = map(np.ptp, np.array_split(quiet, 4))
+    is_sustained = float(last > max(_KEPT * before, _VISIBLE * amplitude[0]))
+    if min(map(len, peaks)) <= 2 * _SPANS:
+        return _Behaviour(np.nan, amplitude, np.nan, is_sustained)
+    period = np.mean([np.diff(each).mean() for each in peaks])
+    drift = np.mean([np.var(each[_SPANS:] - each[:-_SPANS]) for each in peaks]) / _SPANS  # of the phase, in one cycle
+    return _Behaviour(period, amplitude, np.minimum((period / 2) ** 2 / drift, _CYCLES), is_sustained)
+
+
+def _measures(found: _Behaviour) -> list[Line]:
+    amplitudes = found.amplitude.T
+    names = ["amplitude"] if len(amplitudes) == 1 else [f"amplitude[{j}]" for j in range(len(amplitudes))]
+    in_phase = f"until chance has shifted the peaks by half a cycle; {_CYCLES} stands for any more"
+    return [
+        Line.of_draws("period", found.period, "from peak to peak, in the model with its noise"),
+        *(Line.of_draws(name, each, "half of peak to trough") for name, each in zip(names, amplitudes, strict=True)),
+        Line.of_draws("cycles_in_phase", found.cycles_in_phase, in_phase),
+    ]
+
+
+def _what_sustains(share: float) -> str:
+    evidence = f"without noise it goes on for {share:.0%} of the parameters' draws"
+    if share >= _SURE:
+        return f"The fitted oscillation sustains itself: {evidence}."
+    if share <= 1 - _SURE:
+        return f"The fitted oscillation lives on noise: {evidence}."
+    return f"The data do not tell whether the oscillation sustains itself or lives on noise: {evidence}."
+
+
+def _limits(view: View, draws: list[dict]) -> list[str]:
+    """What reporters cannot tell."""
+    estimated, said = {term.name for term in view.estimates.parameters.terms}, []
+    if {"alpha", "gain"} <= estimated:
+        alpha, gain = (np.array([np.ravel(each[name])[0] for each in draws]) for name in ("alpha", "gain"))
+        said.append(
+            "A reporter's height shows only alpha times gain. The data fix that product within a factor of "
+            f"{_factor(alpha * gain):.2g}, and alpha within {_factor(alpha):.2g}, from the waveform and its prior. "
+            "For a firmer alpha, calibrate the reporter and set the gain."
+        )
+    if {"beta", "rate"} <= estimated:
+        said.append("Without mRNA readings, swapping the lifetimes of mRNA and protein changes only the noise.")
+    if view.problem.data.ys.shape[1] == 1:
+        said.append("With one reporter, the other two genes are inferred from its timing alone.")
+    return said
+
+
+def _factor(draws: np.ndarray) -> float:
+    """By which 95% of them differ from their centre."""
+    low, high = np.quantile(np.abs(draws), [0.025, 0.975])
+    return float(np.sqrt(high / low))
