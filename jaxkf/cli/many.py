@@ -83,7 +83,7 @@ def _settings(job: _OneFit, series: dict[str, Recording]) -> dict[str, str]:
     for label, recording in series.items():
         try:
             if is_chosen:
-                job.recipe.start([recording.table], {})
+                job.recipe.start([recording.table], {})  # for its checks of the data
                 return {"(form)": "chosen for each series"}
             params = job.request.set_up(job.recipe, {label: recording}).params
             return {"(as set up for)": label, **settings_of(params)}

@@ -44,8 +44,8 @@ class Tried(NamedTuple):
         return self.start._replace(params=params | guesses)
 
 
-# Applies the flags, with constants in place of their curves, and fits with at most so many iterations in each stage.
-Trial = Callable[[Start, int | None], Tried]
+# Applies the flags, with constants in place of their curves, and fits: (start, iterations in each stage, first rows).
+Trial = Callable[[Start, int | None, int | None], Tried]
 
 
 class Skipped(NamedTuple):

@@ -158,16 +158,16 @@ class Request:
     def fit(self, recipe: Recipe, series: Mapping[str, Recording], progress: bool = True) -> Fitted:
         if not self.chooses_form(recipe):
             return self._fit(recipe, series, None, progress)
+        ((label, recording),) = series.items()
         free = [*(self.free or ()), *self._curves(recipe)] or None
         constant = dataclasses.replace(self, free=free, vary=None, jumps=None, knots=None, timescale=None)
 
-        def trial(form: Start, iterations: int | None) -> Tried:
+        def trial(form: Start, iterations: int | None, rows: int | None) -> Tried:
             limited = dataclasses.replace(constant, max_iterations=self.max_iterations or iterations)
-            return Tried(form, limited._fit(recipe, series, form, progress).fit)
+            return Tried(form, limited._fit(recipe, {label: recording.first(rows)}, form, progress).fit)
 
-        (recording,) = series.values()
         form, fit = recipe.choose(recording.table, self.fixed(recipe), self._named(recipe), trial)
-        if constant == self or is_interrupted(fit):
+        if not (self.vary or self.jumps or self.knots or self.timescale) or is_interrupted(fit):
             return Fitted(fit, form.notes)
         return self._fit(recipe, series, Tried(form, fit).onward, progress)
 

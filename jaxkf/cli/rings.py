@@ -1,12 +1,15 @@
 """The repressilator on the command line, where the data choose its form and the objective."""
 
-from collections.abc import Collection, Sequence
-from functools import cached_property
+from collections.abc import Callable, Collection, Sequence
+from functools import cached_property, partial
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxkf.cli.models import Loaded
 from jaxkf.cli.recipe import Recipe, Start, Trial, Tried
+from jaxkf.diagnostics.resemblance import Resemblance
+from jaxkf.fitting.checks.concern import number
 from jaxkf.fitting.checks.convergence import is_interrupted
 from jaxkf.fitting.passes.setup import PLAIN
 from jaxkf.fitting.result import Fit, view_of
@@ -18,11 +21,25 @@ from jaxkf.systems.repressilator_start import horizon_for
 from jaxkf.systems.rings.forms import ring_of_molecules
 from jaxkf.tables import Table
 
-_MOLECULES, _CELL = "three equal genes with the noise of their molecules", "a cell with unequal, fluctuating genes"
-_OF_THE_PLAIN_FORM = {"process_sd", "initial", "initial_sd"}  # they mean something else in the other forms
-_OF_MOLECULES = {"molecules": 1.0}
-_OF_THE_CELL = {"mrna_sd": 1.0, "activity_sd": 1.0, "activity_time": 1.0, "alpha_ratios": 1.0, "beta_ratios": 1.0}
-_FIRST_LOOK = 40  # iterations in each stage, for a form that may lose
+
+class _Form(NamedTuple):
+    words: str
+    start_for: Callable[..., RingStart]
+    own: frozenset[str]  # its parameters that the plain repressilator lacks
+    method: str | None = None  # for its last fit
+
+
+_OF_CELLS = frozenset({"mrna_sd", "activity_sd", "activity_time", "alpha_ratios", "beta_ratios"})
+_FORMS = (
+    # The EKF is biased where molecules are few.
+    _Form("three equal genes with the noise of their molecules", ring_of_molecules, frozenset({"molecules"}), "ukf"),
+    _Form("a cell with unequal, fluctuating genes", repressilator_cell_for, _OF_CELLS | {"molecules"}),
+    _Form("a cell with quick mRNA and bursts", partial(repressilator_cell_for, quick_mrna=True), _OF_CELLS),
+)
+_OWN = frozenset().union(*(form.own for form in _FORMS))
+_OF_THE_PLAIN_FORM = {"process_sd", "initial", "initial_sd"}  # they mean something else in the others
+_ITERATIONS = 40  # in each stage of a fit that may be given up
+_ROWS_COMPARED, _CYCLES_COMPARED = 500, 8  # whichever is more
 _NOISE_FLOOR = 0.03  # of a reporter's sd
 
 
@@ -33,9 +50,14 @@ class Repressilator(Recipe):
 
     @property
     def settable(self) -> dict:
-        return self.loaded.params if self.molecules else _OF_MOLECULES | _OF_THE_CELL | self.loaded.params
+        return self.loaded.params if self.molecules else dict.fromkeys(sorted(_OWN), 1.0) | self.loaded.params
 
     def start(self, tables: Sequence[Table], fixed: dict) -> Start:
+        if self.molecules is None and (lacking := _OWN & fixed.keys()):
+            raise ValueError(
+                f"--set {min(lacking)} needs a form of the repressilator that is chosen for a lone series. Leave out "
+                "--horizon and the flags that name process_sd or initial, and use a Gaussian filter."
+            )
         table = max(tables, key=lambda table: len(table.times))
         return _start(repressilator_for(table.values, table.times, fixed=fixed, molecules=self.molecules), table)
 
@@ -45,72 +67,66 @@ class Repressilator(Recipe):
     def choose(self, table: Table, fixed: dict, named: Collection[str], trial: Trial) -> Tried:
         """The marginal likelihood chooses the form. If its simulations are unlike the data, forecasts are fitted."""
         tried = {}
-        for words, start in _forms(table, fixed, named).items():
-            tried[words] = trial(start, _FIRST_LOOK)
-            if is_interrupted(tried[words].fit):
-                return tried[words]
-        form = max(tried, key=lambda words: _evidence(tried[words].fit))
-        best = _noting(tried[form], _choice(form, {words: _evidence(each.fit) for words, each in tried.items()}))
-        if _differences(best.fit) and (by_forecasts := _by_forecasts(best, table, trial)):
-            return by_forecasts
-        method = "ukf" if form == _MOLECULES else None  # the EKF is biased where molecules are few
-        if best.fit.converged and method is None:
-            return best
-        return trial(best.onward._replace(method=method), None)
-
-
-def _forms(table: Table, fixed: dict, named: Collection[str]) -> dict[str, Start]:
-    """Those that have all the parameters which the flags name."""
-    makers = {_MOLECULES: ring_of_molecules, _CELL: repressilator_cell_for}
-    own = {_MOLECULES: _OF_MOLECULES, _CELL: _OF_THE_CELL}
-    special = (_OF_MOLECULES | _OF_THE_CELL).keys() & named
-    if not (suitable := [words for words in makers if special <= own[words].keys()]):
-        raise ValueError(f"No form of the repressilator has all of {', '.join(sorted(special))}. Leave out molecules.")
-    return {words: _start(makers[words](table.values, table.times, fixed=fixed), table) for words in suitable}
+        for form in (form for form in _FORMS if _OWN.intersection(named) <= form.own):
+            start = _start(form.start_for(table.values, table.times, fixed=fixed), table)
+            tried[form] = trial(start, _ITERATIONS, _rows_compared(start, table))
+            if is_interrupted(tried[form].fit):
+                return tried[form]
+        ranked = sorted(tried, key=lambda form: -_evidence(tried[form].fit))
+        winner = _noting(tried[ranked[0]], _choice({form.words: _evidence(tried[form].fit) for form in ranked}))
+        best = trial(winner.onward._replace(method=ranked[0].method), None, None)
+        return best if is_interrupted(best.fit) else _by_forecasts_if_better(best, table, trial)
 
 
 def _start(start: RingStart, table: Table) -> Start:
     pairs = zip(table.names, start.params["reporters"], strict=False)
     proteins = ", ".join(f"{name} is p{gene + 1}" for name, gene in pairs)
-    note = (
-        f"The data's period is about {start.period:.3g}. In the ring, p1 represses p2 and p2 represses p3; {proteins}."
-    )
+    ring = f"In the ring, p1 represses p2 and p2 represses p3; {proteins}."
+    note = f"The data's period is about {number(start.period)}. {ring}"
     # Faster curves would make the oscillation that the model should explain.
     return Start(start.model, start.params, start.horizon, timescale=start.period, notes=(note,))
 
 
+def _rows_compared(start: Start, table: Table) -> int:
+    """A form that does not suit the data is slow to fit, and a part of a long recording shows that."""
+    assert start.timescale is not None
+    return max(_ROWS_COMPARED, int(np.searchsorted(table.times, table.times[0] + _CYCLES_COMPARED * start.timescale)))
+
+
 def _evidence(fit: Fit) -> float:
-    return float(np.nan_to_num(fit.marginal_log_likelihood, nan=-np.inf))
+    """The log marginal likelihood over the constants too, in Schwarz's approximation."""
+    return float(np.nan_to_num(-fit.bic / 2, nan=-np.inf))
 
 
-def _choice(form: str, evidence: dict[str, float]) -> str:
-    others = [
-        f"{evidence[form] - each:,.0f} above that of {words}" for words, each in evidence.items() if words != form
-    ]
-    return f"The model is {form}" + (f": its log marginal likelihood is {others[0]}." if others else ".")
+def _choice(evidence: dict[str, float]) -> str:
+    """The best comes first."""
+    (best, most), *others = evidence.items()
+    leads = ", and ".join(f"{most - each:,.0f} above that of {words}" for words, each in others)
+    return f"The model is {best}. Its log marginal likelihood is {leads}." if others else f"The model is {best}."
 
 
 def _noting(tried: Tried, note: str) -> Tried:
     return tried._replace(start=tried.start._replace(notes=(*tried.start.notes, note)))
 
 
-def _differences(fit: Fit) -> float:
-    """In how many ways its simulations are unlike the data."""
+def _resemblance(fit: Fit) -> Resemblance | None:
     view = view_of(fit)
-    first_state = view.problem.run(view.estimates.vector, PLAIN).moments["mean"][
-        0, : len(view.problem.model.state_names or ())
-    ]
-    found = resemblance_of(Analysis.of(view), first_state)
-    return 0 if found is None else np.inf if found.often_fails else len(found.differences)
+    first_state = view.problem.run(view.estimates.vector, PLAIN).moments["mean"][0]
+    return resemblance_of(Analysis.of(view), first_state[: len(view.problem.model.state_names or ())])
 
 
-def _by_forecasts(tried: Tried, table: Table, trial: Trial) -> Tried | None:
-    """The fit to forecasts, if it does better. The floor keeps the filter from chasing detail that no ring has."""
+def _by_forecasts_if_better(tried: Tried, table: Table, trial: Trial) -> Tried:
+    """Steps from row to row can rule a likelihood, and leave the cycle wrong."""
+    before = _resemblance(tried.fit)
+    if before is None or before.is_close:
+        return tried
     start = tried.onward
     assert start.timescale is not None
-    floor = {"noise_floor": _NOISE_FLOOR * np.nanstd(table.values, axis=0)} if "noise_floor" in start.params else {}
-    found = trial(start._replace(params=start.params | floor, horizon=horizon_for(start.timescale, table.times)), None)
-    if found.fit.horizon == tried.fit.horizon or _differences(found.fit) >= _differences(tried.fit):
-        return None
-    note = f"Fitted row by row, it simulated poorly, so it fits forecasts up to {found.fit.horizon} rows ahead."
-    return _noting(found, note)
+    if "noise_floor" in start.params:  # it keeps the filter from chasing detail that no ring has
+        start = start._replace(params=start.params | {"noise_floor": _NOISE_FLOOR * np.nanstd(table.values, axis=0)})
+    found = trial(start._replace(horizon=horizon_for(start.timescale, table.times), method=None), _ITERATIONS, None)
+    after = _resemblance(found.fit)
+    if not (found.fit.converged and found.fit.horizon > 1 and after and after.distance < before.distance):
+        return tried
+    rows = found.fit.horizon
+    return _noting(found, f"Fitted row by row, it simulated poorly, so it fits forecasts up to {rows} rows ahead.")

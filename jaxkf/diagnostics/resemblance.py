@@ -16,6 +16,7 @@ from jaxkf.inference.results import normal_quantile
 
 FEWEST_READINGS = 30
 _FALSE_ALARMS = 0.02  # by chance, over all features and channels
+_GROSS = 2.5  # times the least difference that matters
 _MOST_FAILING = 0.1  # share of the simulations
 
 
@@ -54,16 +55,21 @@ class Comparison(NamedTuple):
         """The range of 95% of the simulations."""
         return np.quantile(self.simulated, [0.025, 0.975], method="nearest")
 
-    @np.errstate(all="ignore")
+    @property
+    def size(self) -> float:
+        """How far the data are from the usual simulation, in units of the least difference that matters."""
+        return self._from_usual(self.measured) / _SCALES[self.feature].notable
+
+    @property
     def surprise(self) -> float:
-        """How many sds the data are from the usual simulation, with the sd on their side; 0 if it does not matter."""
-        scale = _SCALES[self.feature]
-        to_scale = np.log if scale.is_ratio else np.asarray
-        gap = to_scale(self.measured) - to_scale(self.usual)
-        two_sds = to_scale(self.reach[int(gap > 0)]) - to_scale(self.usual)
-        if abs(gap) <= scale.notable:
-            return 0.0
-        return float(normal_quantile(0.95) * abs(gap / two_sds)) if np.isfinite(gap) else np.inf
+        """The same in the simulations' sds, as measured on the data's side."""
+        gap, edge = self._from_usual(self.measured), self._from_usual(self.reach[int(self.measured > self.usual)])
+        return normal_quantile(0.95) * gap / edge if np.isfinite(gap) and edge else np.inf
+
+    @np.errstate(all="ignore")
+    def _from_usual(self, value: float) -> float:
+        is_ratio = _SCALES[self.feature].is_ratio
+        return float(abs(np.log(np.divide(value, self.usual)) if is_ratio else value - self.usual))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -93,13 +99,24 @@ class Resemblance:
 
     @cached_property
     def differences(self) -> list[Comparison]:
-        """Those beyond chance and large enough to matter, the most surprising first."""
+        """Those beyond chance and large enough to matter, the largest first."""
         limit = normal_quantile(1 - _FALSE_ALARMS / max(len(self.comparisons), 1))
-        return sorted((each for each in self.comparisons if each.surprise() > limit), key=lambda each: -each.surprise())
+        found = [each for each in self.comparisons if each.size > 1 and each.surprise > limit]
+        return sorted(found, key=lambda each: -each.size)
 
     @property
-    def holds(self) -> bool:
-        return not (self.often_fails or self.differences)
+    def gaps(self) -> list[Comparison]:
+        """The gross differences from the usual simulation, the largest first. They may be chance."""
+        return sorted((each for each in self.comparisons if each.size > _GROSS), key=lambda each: -each.size)
+
+    @property
+    def is_close(self) -> bool:
+        return not (self.often_fails or self.differences or self.gaps)
+
+    @property
+    def distance(self) -> float:
+        """For comparing two fits of the same data."""
+        return np.inf if self.often_fails else float(np.linalg.norm([each.size for each in self.comparisons]))
 
     def _compare(self, channel: int) -> Iterator[Comparison]:
         is_read = np.isfinite(self.ys[:, channel])

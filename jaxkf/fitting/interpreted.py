@@ -1,6 +1,6 @@
 """A model that has more to say of its own fit than a table of parameters does."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from types import MappingProxyType
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -25,6 +25,11 @@ class Account(NamedTuple):
     curves: Mapping[str, tuple[np.ndarray, np.ndarray, np.ndarray]] = MappingProxyType({})
 
 
+class LogAmounts(NamedTuple):
+    names: tuple[str, ...]  # one for each state
+    fn: Callable  # (x, p, t, u): their logarithms
+
+
 class Interpreted(Model):
     """The base of such models. It adds nothing by itself."""
 
@@ -36,9 +41,9 @@ class Interpreted(Model):
         """For the report on a fit that has converged."""
         return Account()
 
-    def logarithms(self) -> Mapping[int, str]:
-        """The states that are logarithms, by position, each with the name of the amount that reports give instead."""
-        return {}
+    def log_amounts(self) -> LogAmounts | None:
+        """What reports give in place of the states."""
+        return None
 
 
 def account_of(view: "View", series: int) -> Account:

@@ -31,7 +31,7 @@ class Line(NamedTuple):
         """Their median and 95% interval. A draw that is NaN widens the interval at both ends."""
         is_known = ~np.isnan(draws)
         end = lambda share, worst: float(np.quantile(np.where(is_known, draws, worst), share, method="nearest"))
-        spread = float(np.diff(np.nanquantile(draws, [0.025, 0.975]))[0] / (2 * 1.96))
+        spread = float(np.diff(np.nanquantile(draws, [0.025, 0.975], method="nearest"))[0] / (2 * 1.96))
         return Line(name, float(np.nanmedian(draws)), spread, end(0.025, -np.inf), end(0.975, np.inf), note)
 
 

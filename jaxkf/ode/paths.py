@@ -22,6 +22,7 @@ from jaxkf.ode.stepping import Step, Trial
 
 _PATIENCE = 30  # see `Solver.run`
 _TOLERANCE = 1e-3  # of one step's noise; a random path gains nothing from more
+_UNSTABLE = 0.03  # share of a step's whole move, above which its error means that it is unstable
 _NOISE_CHANGE = 0.1  # the share by which the noise may change during one step
 _FINEST_FOR_NOISE = 1 / 32  # near a zero of the noise, no step would be short enough
 
@@ -75,8 +76,10 @@ class _Path(Node):
         size = larger(x, pilot.after)
         ratio = state_excess(pilot, self.tolerance * (size + floor) + _TOLERANCE * spread, rate, x, step)
         # Only a step that its shock has made unstable is refused for its own error.
-        reach = linalg.safe_sqrt(linalg.diagonal(cov)) + jnp.abs(pilot.after - x) + self.tolerance * (size + floor)
-        ratio = jnp.maximum(ratio, state_excess(outcome, reach, own_rate, x, step))
+        reach = linalg.safe_sqrt(linalg.diagonal(cov)) + jnp.abs(pilot.after - x)
+        ratio = jnp.maximum(
+            ratio, state_excess(outcome, _UNSTABLE * reach + self.tolerance * (size + floor), own_rate, x, step)
+        )
         if self.noise_varies:  # it is held fixed in a step, so it must change little there
             end = step.start + step.size
             at_start = linalg.diagonal(self.noise(x, step.start))

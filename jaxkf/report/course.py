@@ -19,6 +19,7 @@ from jaxkf.inference import verbs
 from jaxkf.inference.results import Estimate
 from jaxkf.inference.simulation import simulate
 from jaxkf.model.pieces import ODE, Gaussian, Model
+from jaxkf.report.amounts import Amounts, amounts_of
 from jaxkf.report.predictive import predictive_band
 from jaxkf.types import UserParams
 
@@ -53,14 +54,13 @@ class Course(NamedTuple):
     times: np.ndarray
     states: Estimate  # with a fit's uncertainty in its covariance
     signal: Signal
-    free_states: np.ndarray  # (T, n): the model alone, from the first estimated state; NaN once it fails
-    free_run: np.ndarray  # (T, m)
+    amounts: Amounts
+    free_run: np.ndarray  # (T, m): the model alone, from the first estimated state; NaN once it fails
 
     def at(self, rows: np.ndarray) -> "Course":
         take = lambda x: x if np.ndim(x) == 0 else np.asarray(x)[rows]
-        states = jax.tree.map(take, self.states)
-        free = self.free_states[rows], self.free_run[rows]
-        return Course(self.times[rows], states, self.signal.at(rows), *free)
+        states, amounts = jax.tree.map(take, (self.states, self.amounts))
+        return Course(self.times[rows], states, self.signal.at(rows), amounts, self.free_run[rows])
 
 
 class Courses(NamedTuple):
@@ -110,4 +110,5 @@ def _course(analysis: Analysis, model: Model, data: Data, has_rows_between: bool
         states = widened(states, added.states)
         signal = signal._replace(variance=signal.variance + np.einsum("kii->ki", added.signal))
     finite = lambda values: np.where(np.isfinite(values), values, np.nan)
-    return Course(data.times, states, signal, finite(free.states), finite(free.observations))
+    amounts = amounts_of(model, analysis.params, data, states, finite(free.states))
+    return Course(data.times, states, signal, amounts, finite(free.observations))

@@ -135,7 +135,7 @@ def _height(bars: Sequence) -> float:
 
 def _states(outcome: Outcome) -> Iterator[Plot]:
     fine, truth = outcome.courses.fine, outcome.truth
-    mean, low, high = outcome.amounts(fine).band
+    mean, low, high = fine.amounts.band
     is_log = lambda i: mean[:, i].min() > 0 and suits_log(mean[:, i])
     channels = [j for j, row in enumerate(fine.signal.reads) if row.sum() == 1]
 

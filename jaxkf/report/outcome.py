@@ -17,8 +17,7 @@ from jaxkf.fitting.checks.verdict import Verdict
 from jaxkf.fitting.holdout import HeldOut
 from jaxkf.fitting.interpreted import Account, account_of
 from jaxkf.inference.results import labels
-from jaxkf.report.amounts import Amounts, amounts_of
-from jaxkf.report.course import Analysis, Course, Courses, courses_of
+from jaxkf.report.course import Analysis, Courses, courses_of
 from jaxkf.report.replicas import resemblance_of
 from jaxkf.report.source import Source
 from jaxkf.tables.cells import fold
@@ -46,12 +45,9 @@ class Outcome:
     truth: Truth | None = None
     resemblance: Resemblance | None = None
 
-    def amounts(self, course: Course) -> Amounts:
-        return amounts_of(self.analysis.model, course.states, course.free_states)
-
     @property
     def state_names(self) -> list[str]:
-        states = self.amounts(self.courses.at_rows).states
+        states = self.courses.at_rows.amounts.states
         return labels(states.names, states.mean.shape[1])
 
     @property
@@ -81,7 +77,7 @@ class Outcome:
     def _concerns(self) -> Iterator[Concern]:
         """The fit's own, and those of the checks that are too dear for every fit."""
         analysis, course = self.analysis, self.courses.at_rows
-        view, ys, amounts = analysis.view, analysis.data.ys, self.amounts(course)
+        view, ys, amounts = analysis.view, analysis.data.ys, course.amounts
         in_use = view.in_use if view else InUse.of_model(analysis.model, analysis.method)
         yield from columns.swapped(self._columns())
         yield from self.cautions

@@ -27,6 +27,10 @@ class Recording(NamedTuple):
     table: Table
     inputs: dict[str, NDArray[np.float64]]
 
+    def first(self, rows: int | None) -> "Recording":
+        table = replace(self.table, times=self.table.times[:rows], values=self.table.values[:rows])
+        return Recording(table, {name: values[:rows] for name, values in self.inputs.items()})
+
 
 @dataclass(frozen=True)
 class Contents:

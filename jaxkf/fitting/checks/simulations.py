@@ -17,8 +17,8 @@ _WORDS = {
     "peak_height": "height of peaks",
 }
 _ADVICE = (
-    "The filter can follow the data all the same, but the parameters describe another process than the one that was "
-    "measured. Compare the report's simulations with the data, and revise the model or its noise."
+    "The states may still be right, but the parameters describe another process than the one that was measured. "
+    "Look at the report's simulations, and revise the model or its noise."
 )
 
 
@@ -27,19 +27,27 @@ def unlike(resemblance: Resemblance, titles: Sequence[str]) -> Iterator[Concern]
         problem = f"Simulated with its noise, the model fails in {resemblance.failing:.0%} of the runs."
         yield Concern("simulations-fail", Severity.CAUTION, problem, _ADVICE)
     elif differences := resemblance.differences:
-        named = "; ".join(_difference(each, titles) for each in differences[:_MOST_NAMED])
-        more = f"; and {len(differences) - _MOST_NAMED} more" if len(differences) > _MOST_NAMED else ""
-        problem = f"Recordings simulated from the model do not resemble the data: {named}{more}."
+        problem = f"Recordings simulated from the model do not resemble the data: {_listed(differences, titles)}."
         yield Concern("unlike-data", Severity.CAUTION, problem, _ADVICE)
+    elif gaps := resemblance.gaps:
+        problem = f"The usual recording simulated from the model is unlike the data: {_listed(gaps, titles)}."
+        advice = "The simulations also differ so much from each other that this may be chance. Record for longer."
+        yield Concern("unusual-data", Severity.REMARK, problem, advice)
 
 
 def sentences(resemblance: Resemblance) -> list[str]:
     """What is to be said if the check finds nothing."""
-    if not resemblance.holds:
+    if not resemblance.is_close:
         return []
     has_peaks = any(each.feature == "peak_spacing" for each in resemblance.comparisons)
     last = ", autocorrelation, and the spacing and height of peaks" if has_peaks else " and autocorrelation"
     return [f"Recordings simulated from the model resemble the data in spread, skew{last}."]
+
+
+def _listed(comparisons: Sequence[Comparison], titles: Sequence[str]) -> str:
+    named = [_difference(each, titles) for each in comparisons[:_MOST_NAMED]]
+    more = [f"and {len(comparisons) - _MOST_NAMED} more"] if len(comparisons) > _MOST_NAMED else []
+    return "; ".join(named + more)
 
 
 def label_of(comparison: Comparison) -> str:

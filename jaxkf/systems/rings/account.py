@@ -52,7 +52,7 @@ class Ring(Interpreted):
         with jax.enable_x64(True), warnings.catch_warnings(action="ignore", category=RuntimeWarning):
             runs = [_behaviour(exact, params, key, times) for params, key in zip(draws, keys, strict=True)]
         found = _Behaviour(*map(np.array, zip(*runs, strict=True)))
-        if np.isnan(found.period).mean() > 0.5:
+        if np.isfinite(found.period).mean() < 0.5:
             return Account(sentences=["Run by itself, even with its noise, the fitted ring shows no peaks."])
         sentences = [_what_sustains(float(np.nanmean(found.is_sustained))), *_limits(view, draws)]
         return Account(_measures(found), sentences)
@@ -75,11 +75,11 @@ def _behaviour(model: Model, params: dict, key: jax.Array, times: np.ndarray) ->
         return _Behaviour(np.nan, np.full(noisy.shape[1], np.nan), np.nan, np.nan)
     gauge = Gauge(times[settled], times[settled], 1, _ROWS_PER_CYCLE // 2, is_rhythm=True)
     peaks, heights = zip(*map(gauge.peaks, noisy.T), strict=True)
-    amplitude = np.array([each.mean() / 2 if len(each) else 0.0 for each in heights])
+    amplitude = np.array([np.median(each) / 2 if len(each) else 0.0 for each in heights])
     *_, before, last = map(np.ptp, np.array_split(quiet, 4))
     is_sustained = float(last > max(_KEPT * before, _VISIBLE * amplitude[0]))
     if min(map(len, peaks)) <= 2 * _SPANS:
-        return _Behaviour(np.nan, amplitude, np.nan, is_sustained)
+        return _Behaviour(np.inf, amplitude, 0.0, is_sustained)
     period = np.mean([np.diff(each).mean() for each in peaks])
     drift = np.mean([np.var(each[_SPANS:] - each[:-_SPANS]) for each in peaks]) / _SPANS  # of the phase, in one cycle
     return _Behaviour(period, amplitude, np.minimum((period / 2) ** 2 / drift, _CYCLES), is_sustained)
