@@ -18,7 +18,6 @@ from jaxkf.report.replicas import resemblance_of
 from jaxkf.systems import repressilator, repressilator_cell_for, repressilator_for
 from jaxkf.systems.repressilator_start import Start as RingStart
 from jaxkf.systems.repressilator_start import horizon_for
-from jaxkf.systems.rings.forms import ring_of_molecules
 from jaxkf.tables import Table
 
 
@@ -26,15 +25,12 @@ class _Form(NamedTuple):
     words: str
     start_for: Callable[..., RingStart]
     own: frozenset[str]  # its parameters that the plain repressilator lacks
-    method: str | None = None  # for its last fit
 
 
 _OF_CELLS = frozenset({"mrna_sd", "activity_sd", "activity_time", "alpha_ratios", "beta_ratios"})
 _FORMS = (
-    # The EKF is biased where molecules are few.
-    _Form("three equal genes with the noise of their molecules", ring_of_molecules, frozenset({"molecules"}), "ukf"),
-    _Form("a cell with unequal, fluctuating genes", repressilator_cell_for, _OF_CELLS | {"molecules"}),
-    _Form("a cell with quick mRNA and bursts", partial(repressilator_cell_for, quick_mrna=True), _OF_CELLS),
+    _Form("a cell with lasting mRNA", repressilator_cell_for, _OF_CELLS | {"molecules"}),
+    _Form("a cell with quick mRNA", partial(repressilator_cell_for, quick_mrna=True), _OF_CELLS),
 )
 _OWN = frozenset().union(*(form.own for form in _FORMS))
 _OF_THE_PLAIN_FORM = {"process_sd", "initial", "initial_sd"}  # they mean something else in the others
@@ -73,9 +69,11 @@ class Repressilator(Recipe):
             if is_interrupted(tried[form].fit):
                 return tried[form]
         ranked = sorted(tried, key=lambda form: -_evidence(tried[form].fit))
-        winner = _noting(tried[ranked[0]], _choice({form.words: _evidence(tried[form].fit) for form in ranked}))
-        best = trial(winner.onward._replace(method=ranked[0].method), None, None)
-        return best if is_interrupted(best.fit) else _by_forecasts_if_better(best, table, trial)
+        best = _noting(tried[ranked[0]], _choice({form.words: _evidence(tried[form].fit) for form in ranked}))
+        for stage in (_finished, _by_forecasts_if_needed, _unscented_if_needed):
+            if not is_interrupted(best.fit):
+                best = stage(best, table, trial)
+        return best
 
 
 def _start(start: RingStart, table: Table) -> Start:
@@ -115,7 +113,19 @@ def _resemblance(fit: Fit) -> Resemblance | None:
     return resemblance_of(Analysis.of(view), first_state[: len(view.problem.model.state_names or ())])
 
 
-def _by_forecasts_if_better(tried: Tried, table: Table, trial: Trial) -> Tried:
+def _finished(tried: Tried, table: Table, trial: Trial) -> Tried:
+    is_whole = _rows_compared(tried.start, table) >= len(table.times)
+    return tried if is_whole and tried.fit.converged else trial(tried.onward, None, None)
+
+
+def _unscented_if_needed(tried: Tried, table: Table, trial: Trial) -> Tried:
+    if all(each.code != "linearization-bias" for each in tried.fit.concerns):
+        return tried
+    found = trial(tried.onward._replace(method="ukf"), _ITERATIONS, None)
+    return _noting(found, "The EKF was biased, so the filter is the UKF.") if found.fit.converged else tried
+
+
+def _by_forecasts_if_needed(tried: Tried, table: Table, trial: Trial) -> Tried:
     """Steps from row to row can rule a likelihood, and leave the cycle wrong."""
     before = _resemblance(tried.fit)
     if before is None or before.is_close:
@@ -124,9 +134,9 @@ def _by_forecasts_if_better(tried: Tried, table: Table, trial: Trial) -> Tried:
     assert start.timescale is not None
     if "noise_floor" in start.params:  # it keeps the filter from chasing detail that no ring has
         start = start._replace(params=start.params | {"noise_floor": _NOISE_FLOOR * np.nanstd(table.values, axis=0)})
-    found = trial(start._replace(horizon=horizon_for(start.timescale, table.times), method=None), _ITERATIONS, None)
+    found = trial(start._replace(horizon=horizon_for(start.timescale, table.times)), _ITERATIONS, None)
     after = _resemblance(found.fit)
-    if not (found.fit.converged and found.fit.horizon > 1 and after and after.distance < before.distance):
+    if not (found.fit.converged and found.fit.horizon > 1 and after and after.is_close):
         return tried
     rows = found.fit.horizon
     return _noting(found, f"Fitted row by row, it simulated poorly, so it fits forecasts up to {rows} rows ahead.")

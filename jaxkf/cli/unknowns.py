@@ -25,7 +25,7 @@ def with_unknowns(
     for flag, names, kind in (("--free", free, Free), ("--vary", vary, Varying), ("--random", random, RandomEffect)):
         for name in names:
             require_known(flag, name, marked)
-            new = _as(kind, params.get(name))
+            new = dataclasses.replace(_as(kind, params.get(name)), _is_incidental=False)
             marked[name] = dataclasses.replace(new, start=settings[name]) if name in settings else new
     return marked
 

@@ -113,11 +113,6 @@ class Resemblance:
     def is_close(self) -> bool:
         return not (self.often_fails or self.differences or self.gaps)
 
-    @property
-    def distance(self) -> float:
-        """For comparing two fits of the same data."""
-        return np.inf if self.often_fails else float(np.linalg.norm([each.size for each in self.comparisons]))
-
     def _compare(self, channel: int) -> Iterator[Comparison]:
         is_read = np.isfinite(self.ys[:, channel])
         gauge = Gauge.suiting(self.times[is_read], self.ys[is_read, channel])

@@ -11,7 +11,7 @@ from jaxkf.systems.repressilator import repressilator
 from jaxkf.systems.repressilator_start import repressilator_for
 from jaxkf.systems.rhythms.model import rhythm
 from jaxkf.systems.rhythms.start import rhythm_for
-from jaxkf.systems.rings.forms import repressilator_cell_for
+from jaxkf.systems.rings.start import repressilator_cell_for
 
 BUILT_IN: dict[str, Callable] = {
     "repressilator": repressilator,

@@ -43,9 +43,6 @@ _MODEL = Ring(
 
 
 _MOLECULAR = dataclasses.replace(_MODEL, dynamics=ODE(_drift, cov=_reaction_noise))
-REACTIONS_AND_MORE = dataclasses.replace(
-    _MODEL, dynamics=ODE(_drift, cov=lambda x, p, t, u: _reaction_noise(x, p, t, u) + p["rate"] * p["process_sd"] ** 2)
-)
 
 
 def repressilator(

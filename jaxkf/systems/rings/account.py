@@ -20,6 +20,7 @@ from jaxkf.model.pieces import Model, Observation
 from jaxkf.systems.rings.period import period_of
 
 _DRAWS = 80
+_REPEATS = 9  # of the run at the estimates
 _CYCLES, _ROWS_PER_CYCLE = 100, 16
 _SETTLING = 10  # cycles that are left out
 _SPANS = 4  # cycles over which the phase's drift is measured, since one peak's own error does not add up
@@ -48,23 +49,31 @@ class Ring(Interpreted):
         draws = _draws(view)
         times = np.arange(_CYCLES * _ROWS_PER_CYCLE) * period / _ROWS_PER_CYCLE
         exact = dataclasses.replace(self, observation=Observation(self.observation.fn, cov=0.0))
-        keys = jax.random.split(jax.random.key(0), _DRAWS)
-        with jax.enable_x64(True), warnings.catch_warnings(action="ignore", category=RuntimeWarning):
-            runs = [_behaviour(exact, params, key, times) for params, key in zip(draws, keys, strict=True)]
-        found = _Behaviour(*map(np.array, zip(*runs, strict=True)))
-        if np.isfinite(found.period).mean() < 0.5:
+        fitted = _behaviours(exact, [_held(view, view.fit.params)] * _REPEATS, times)
+        found = _behaviours(exact, draws, times)
+        if np.isfinite(fitted.period).mean() <= 0.5 or np.isnan(found.period).all():
             return Account(sentences=["Run by itself, even with its noise, the fitted ring shows no peaks."])
         sentences = [_what_sustains(float(np.nanmean(found.is_sustained))), *_limits(view, draws)]
-        return Account(_measures(found), sentences)
+        return Account(_measures(fitted, found), sentences)
 
 
 def _draws(view: View) -> list[dict]:
-    """A curve is held at its mean."""
     estimates = view.estimates
-    held = lambda value: np.mean(value(view.times), 0) if callable(value) else value
     params_at = lambda vector: view.fit.params | estimates.parameters.values(vector, np.dtype(float))
-    draws = derived.sample(estimates, params_at, jax.random.key(0), _DRAWS)
-    return [{name: held(value) for name, value in params.items()} for params in draws]
+    return [_held(view, each) for each in derived.sample(estimates, params_at, jax.random.key(0), _DRAWS)]
+
+
+def _held(view: View, params: dict) -> dict:
+    """With each curve held at its mean."""
+    return {name: np.mean(value(view.times), 0) if callable(value) else value for name, value in params.items()}
+
+
+def _behaviours(model: Model, draws: list[dict], times: np.ndarray) -> _Behaviour:
+    """Each field gains a first axis, over the draws."""
+    keys = jax.random.split(jax.random.key(0), len(draws))
+    with jax.enable_x64(True), warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+        runs = [_behaviour(model, params, key, times) for params, key in zip(draws, keys, strict=True)]
+    return _Behaviour(*map(np.array, zip(*runs, strict=True)))
 
 
 def _behaviour(model: Model, params: dict, key: jax.Array, times: np.ndarray) -> _Behaviour:
@@ -85,15 +94,22 @@ def _behaviour(model: Model, params: dict, key: jax.Array, times: np.ndarray) ->
     return _Behaviour(period, amplitude, np.minimum((period / 2) ** 2 / drift, _CYCLES), is_sustained)
 
 
-def _measures(found: _Behaviour) -> list[Line]:
-    amplitudes = found.amplitude.T
-    names = ["amplitude"] if len(amplitudes) == 1 else [f"amplitude[{j}]" for j in range(len(amplitudes))]
+def _measures(fitted: _Behaviour, drawn: _Behaviour) -> list[Line]:
+    count = drawn.amplitude.shape[1]
+    names = ["amplitude"] if count == 1 else [f"amplitude[{j}]" for j in range(count)]
+    amplitudes = zip(names, fitted.amplitude.T, drawn.amplitude.T, strict=True)
     in_phase = f"until chance has shifted the peaks by half a cycle; {_CYCLES} stands for any more"
     return [
-        Line.of_draws("period", found.period, "from peak to peak, in the model with its noise"),
-        *(Line.of_draws(name, each, "half of peak to trough") for name, each in zip(names, amplitudes, strict=True)),
-        Line.of_draws("cycles_in_phase", found.cycles_in_phase, in_phase),
+        _line("period", fitted.period, drawn.period, "from peak to peak, in the model with its noise"),
+        *(_line(*each, "half of peak to trough") for each in amplitudes),
+        _line("cycles_in_phase", fitted.cycles_in_phase, drawn.cycles_in_phase, in_phase),
     ]
+
+
+def _line(name: str, fitted: np.ndarray, drawn: np.ndarray, note: str) -> Line:
+    """The value at the estimates, within the interval of the draws."""
+    value, line = float(np.nanmedian(fitted)), Line.of_draws(name, drawn, note)
+    return line._replace(estimate=value, low=min(line.low, value), high=max(line.high, value))
 
 
 def _what_sustains(share: float) -> str:

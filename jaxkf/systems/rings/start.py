@@ -1,4 +1,4 @@
-"""The forms of the repressilator for a recording, each set up for the one-step likelihood."""
+"""Setting the repressilator in a cell up for a recording."""
 
 import dataclasses
 from collections.abc import Mapping
@@ -7,7 +7,6 @@ import numpy as np
 
 from jaxkf.fitting.terms.constant import Free
 from jaxkf.fitting.terms.term import Unknown
-from jaxkf.systems.repressilator import REACTIONS_AND_MORE
 from jaxkf.systems.repressilator_start import Start, repressilator_for
 from jaxkf.systems.rings.cell import CELL, QUICK_CELL
 from jaxkf.types import Measurements, Numbers, Times
@@ -15,17 +14,6 @@ from jaxkf.types import Measurements, Numbers, Times
 _MOLECULES = 30.0
 _QUICK_CYCLE = {"alpha": 5.0, "n": 4.0, "beta": 0.2}  # without the mRNA's delay, only a steep switch oscillates
 _LEAST_AMOUNT = 0.05  # at the start, in units of the repression threshold
-
-
-def ring_of_molecules(ys: Measurements, times: Times, *, fixed: Mapping[str, Numbers]) -> Start:
-    """Three equal genes, with the noise of their molecules' births and deaths beside a little `process_sd`."""
-    plain = repressilator_for(ys, times, fixed=fixed)
-    process_sd = dataclasses.replace(plain.params["process_sd"], _is_incidental=True)
-    noise = {
-        "molecules": _positive(_MOLECULES, 1.5),
-        "process_sd": dataclasses.replace(process_sd, start=process_sd.start / 10),
-    }
-    return plain._replace(model=REACTIONS_AND_MORE, params=plain.params | noise | dict(fixed), horizon=1)
 
 
 def repressilator_cell_for(
@@ -70,7 +58,7 @@ def repressilator_cell_for(
 def _kinetics(start: dict) -> dict:
     return {
         "alpha": _positive(start["alpha"], 1.5),
-        "alpha0": _positive(np.divide(start["alpha"], 300), 1.5),
+        "alpha0": _incidental(np.divide(start["alpha"], 300), 1.5),
         "beta": _positive(start["beta"], 0.7),
         "n": Free(start["n"], lower=1, prior_sd=0.5),
         "rate": _positive(start["rate"], 1.0),
@@ -83,6 +71,8 @@ def _sensor(start: dict, offset: Unknown, readings: np.ndarray) -> dict:
     spread = np.nanstd(readings, axis=0)
     if isinstance(offset, Free):
         offset = Free(np.nanmin(readings, axis=0) - spread / 10, prior_sd=spread)
+    else:
+        offset = dataclasses.replace(offset, _is_incidental=True)
     return {
         "gain": _positive(start["gain"], 1.5),
         "offset": offset,
