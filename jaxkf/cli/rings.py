@@ -25,12 +25,14 @@ class _Form(NamedTuple):
     words: str
     start_for: Callable[..., RingStart]
     own: frozenset[str]  # its parameters that the plain repressilator lacks
+    handicap: float = 0.0  # in log marginal likelihood
 
 
 _OF_CELLS = frozenset({"mrna_sd", "activity_sd", "activity_time", "alpha_ratios", "beta_ratios"})
 _FORMS = (
     _Form("a cell with lasting mRNA", repressilator_cell_for, _OF_CELLS | {"molecules"}),
-    _Form("a cell with quick mRNA", partial(repressilator_cell_for, quick_mrna=True), _OF_CELLS),
+    # Its alpha is not Elowitz and Leibler's, and the filters' likelihoods are approximate, so it must win clearly.
+    _Form("a cell with quick mRNA", partial(repressilator_cell_for, quick_mrna=True), _OF_CELLS, handicap=10.0),
 )
 _OWN = frozenset().union(*(form.own for form in _FORMS))
 _OF_THE_PLAIN_FORM = {"process_sd", "initial", "initial_sd"}  # they mean something else in the others
@@ -68,8 +70,9 @@ class Repressilator(Recipe):
             tried[form] = trial(start, _ITERATIONS, _rows_compared(start, table))
             if is_interrupted(tried[form].fit):
                 return tried[form]
-        ranked = sorted(tried, key=lambda form: -_evidence(tried[form].fit))
-        best = _noting(tried[ranked[0]], _choice({form.words: _evidence(tried[form].fit) for form in ranked}))
+        evidence = {form: _evidence(each.fit) for form, each in tried.items()}
+        chosen = max(tried, key=lambda form: evidence[form] - form.handicap)
+        best = _noting(tried[chosen], _choice(chosen, evidence))
         for stage in (_finished, _by_forecasts_if_needed, _unscented_if_needed):
             if not is_interrupted(best.fit):
                 best = stage(best, table, trial)
@@ -96,11 +99,10 @@ def _evidence(fit: Fit) -> float:
     return float(np.nan_to_num(-fit.bic / 2, nan=-np.inf))
 
 
-def _choice(evidence: dict[str, float]) -> str:
-    """The best comes first."""
-    (best, most), *others = evidence.items()
-    leads = ", and ".join(f"{most - each:,.0f} above that of {words}" for words, each in others)
-    return f"The model is {best}. Its log marginal likelihood is {leads}." if others else f"The model is {best}."
+def _choice(chosen: _Form, evidence: dict[_Form, float]) -> str:
+    leads = {form.words: evidence[chosen] - each for form, each in evidence.items() if form is not chosen}
+    against = [f" Its lead in log marginal likelihood over {words} is {lead:,.0f}." for words, lead in leads.items()]
+    return f"The model is {chosen.words}.{''.join(against)}"
 
 
 def _noting(tried: Tried, note: str) -> Tried:

@@ -5,12 +5,16 @@ All come from long simulations, one with noise and one without, for each of some
 
 import dataclasses
 import warnings
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from jaxkf.diagnostics.features import Gauge
+from jaxkf.fitting.checks.concern import Advice, Concern, Severity, concern
+from jaxkf.fitting.data import Data
+from jaxkf.fitting.findings import Findings
 from jaxkf.fitting.interpreted import Account, Interpreted
 from jaxkf.fitting.summary import Line
 from jaxkf.fitting.uncertainty import derived
@@ -26,6 +30,7 @@ _SETTLING = 10  # cycles that are left out
 _SPANS = 4  # cycles over which the phase's drift is measured, since one peak's own error does not add up
 _KEPT = 0.9  # of the amplitude from one quarter of the run to the next, in a cycle that sustains itself
 _VISIBLE = 0.01  # of the amplitude with noise
+_DETECTABLE = 3.0  # noise sds
 _SURE = 0.95
 
 
@@ -39,6 +44,21 @@ class _Behaviour(NamedTuple):
 class Ring(Interpreted):
     """Any form of the repressilator."""
 
+    def concerns(self, fit: Findings, data: Data) -> Iterator[Concern]:
+        """Repression is half at p = 1, where a reporter reads its gain. Only that level tells alpha from the gain."""
+        if not fit.converged or not {"alpha", "gain"} <= fit.stderr.keys():
+            return
+        params = _held(fit.params, data.times)
+        noise = np.hypot(params.get("noise_sd", 0.0), params.get("noise_floor", 0.0))
+        if np.mean(np.abs(params["gain"])) < _DETECTABLE * np.mean(noise):
+            problem = (
+                "Repression sets in at a level that the reporters' noise hides, so alpha and gain may be several "
+                "times off, beyond their intervals."
+            )
+            lead = "Their product and the period are not affected."
+            options = [Advice("calibrate the reporters and fix gain", "calibrate the reporters and --set gain")]
+            yield concern("hidden-threshold", Severity.CAUTION, problem, Advice.any_of(options, lead))
+
     def account(self, view: View, series: int) -> Account:
         data = view.problem.data
         if len(data.lengths) > 1:
@@ -49,7 +69,7 @@ class Ring(Interpreted):
         draws = _draws(view)
         times = np.arange(_CYCLES * _ROWS_PER_CYCLE) * period / _ROWS_PER_CYCLE
         exact = dataclasses.replace(self, observation=Observation(self.observation.fn, cov=0.0))
-        fitted = _behaviours(exact, [_held(view, view.fit.params)] * _REPEATS, times)
+        fitted = _behaviours(exact, [_held(view.fit.params, view.times)] * _REPEATS, times)
         found = _behaviours(exact, draws, times)
         if np.isfinite(fitted.period).mean() <= 0.5 or np.isnan(found.period).all():
             return Account(sentences=["Run by itself, even with its noise, the fitted ring shows no peaks."])
@@ -60,12 +80,12 @@ class Ring(Interpreted):
 def _draws(view: View) -> list[dict]:
     estimates = view.estimates
     params_at = lambda vector: view.fit.params | estimates.parameters.values(vector, np.dtype(float))
-    return [_held(view, each) for each in derived.sample(estimates, params_at, jax.random.key(0), _DRAWS)]
+    return [_held(each, view.times) for each in derived.sample(estimates, params_at, jax.random.key(0), _DRAWS)]
 
 
-def _held(view: View, params: dict) -> dict:
+def _held(params: dict, times: np.ndarray) -> dict:
     """With each curve held at its mean."""
-    return {name: np.mean(value(view.times), 0) if callable(value) else value for name, value in params.items()}
+    return {name: np.mean(value(times), 0) if callable(value) else value for name, value in params.items()}
 
 
 def _behaviours(model: Model, draws: list[dict], times: np.ndarray) -> _Behaviour:
