@@ -1,4 +1,4 @@
-"""Write simulated-cell.csv: a repressilator of 100 molecules, birth by birth, in a cell that slows down by a quarter."""
+"""Write simulated-cell.csv: a repressilator of 100 molecules, birth by birth, in a cell that slows by a quarter."""
 
 import sys
 from pathlib import Path

@@ -134,9 +134,9 @@ def _by_forecasts_if_needed(tried: Tried, table: Table, trial: Trial) -> Tried:
         return tried
     start = tried.onward
     assert start.timescale is not None
-    if "noise_floor" in start.params:  # it keeps the filter from chasing detail that no ring has
-        start = start._replace(params=start.params | {"noise_floor": _NOISE_FLOOR * np.nanstd(table.values, axis=0)})
-    found = trial(start._replace(horizon=horizon_for(start.timescale, table.times)), _ITERATIONS, None)
+    horizon = horizon_for(start.timescale, table.times)
+    floor = _NOISE_FLOOR * np.nanstd(table.values, axis=0)  # it keeps the filter from chasing detail that no ring has
+    found = trial(start._replace(params=start.params | {"noise_floor": floor}, horizon=horizon), _ITERATIONS, None)
     after = _resemblance(found.fit)
     if not (found.fit.converged and found.fit.horizon > 1 and after and after.is_close):
         return tried

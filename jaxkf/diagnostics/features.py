@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 _MOST_POINTS = 2**14
-_TROUGH = -0.1  # in the autocorrelation, which a rhythm reaches after half a cycle
+_TROUGH = -0.15  # in the autocorrelation, which a rhythm reaches after half a cycle
 _FEWEST_CYCLES = 3
 _SMOOTHING = 1 / 16  # of a cycle
 _PROMINENCE = 0.5  # standard deviations by which a peak stands out

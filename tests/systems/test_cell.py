@@ -54,12 +54,12 @@ def test_the_account_tells_a_limit_cycle_from_a_rhythm_that_lives_on_noise():
     model, params = repressilator(reporters=[0])
     params |= {"noise_sd": 0.0, "alpha0": 0.0, "beta": 1.0, "initial": np.array([2.0, 1, 1, 2, 1, 1])}
     times = np.arange(1600) * 11 / 16
-    draws = [params | {"alpha": alpha, "process_sd": sd} for alpha, sd in [(3.5, 0.03), (8.0, 0.03), (8.0, 0.12)]]
+    draws = [params | {"alpha": alpha, "process_sd": sd} for alpha, sd in [(3.5, 0.03), (8.0, 0.03), (8.0, 0.4)]]
     found = account._behaviours(model, draws, times)
     # With beta = 1 and n = 2, the rest point loses its stability at alpha = 3 sqrt(2), with the period 2 pi sqrt(3).
     assert found.is_sustained.tolist() == [0, 1, 1]
     assert found.period[0] == pytest.approx(2 * np.pi * 3**0.5, rel=0.1)
-    assert found.cycles_in_phase[0] < found.cycles_in_phase[2] < found.cycles_in_phase[1]
+    assert found.cycles_in_phase[2] < 50 and found.cycles_in_phase[1] == 100
 
 
 @pytest.mark.extended

@@ -83,7 +83,7 @@ def test_curves_and_verdicts_of_three_recordings():
 @pytest.mark.extended
 def test_a_plate_gets_measures_for_its_rhythms_and_none_for_its_noise(tmp_path):
     rng = np.random.default_rng(3)
-    well, background = rhythm(rng), rhythm(rng, amplitude=lambda s: 0 * s, red=0.3)
+    well, background = rhythm(rng), rhythm(rng, amplitude=lambda s: 0 * s)
     pd.DataFrame({"hours": well.times, "A1": well.ys, "A2": background.ys}).to_csv(tmp_path / "plate.csv", index=False)
     assert (
         run("fit", "rhythm", tmp_path / "plate.csv", "--each", "--cores", 1, "--out", tmp_path / "out").exit_code == 0

@@ -129,7 +129,7 @@ def _first_peak(
     fit: Findings, times: np.ndarray, phase: np.ndarray, sd: np.ndarray, begins: float, survey: Survey
 ) -> Line:
     """The first one that has half a cycle of the rhythm before it."""
-    row = min(np.searchsorted(times, begins + survey.peak.period / 2), len(times) - 1)
+    row = min(int(np.searchsorted(times, begins + survey.peak.period / 2)), len(times) - 1)
     per_radian = _at(fit.params["period"], times[row : row + 1])[0] / (2 * np.pi)
     time = times[row] + per_radian * ((peak_phase(fit.params["overtones"]) - phase[row]) % (2 * np.pi))
     error = per_radian * np.interp(time, times, sd)

@@ -34,11 +34,14 @@ _DETECTABLE = 3.0  # noise sds
 _SURE = 0.95
 
 
+Value = float | np.ndarray  # of one run, or of several
+
+
 class _Behaviour(NamedTuple):
-    period: float
+    period: Value
     amplitude: np.ndarray  # (m,)
-    cycles_in_phase: float
-    is_sustained: float  # 1 or 0, or NaN if the run failed
+    cycles_in_phase: Value
+    is_sustained: Value  # 1 or 0, or NaN if the run failed
 
 
 class Ring(Interpreted):
@@ -46,7 +49,7 @@ class Ring(Interpreted):
 
     def concerns(self, fit: Findings, data: Data) -> Iterator[Concern]:
         """Repression is half at p = 1, where a reporter reads its gain. Only that level tells alpha from the gain."""
-        if not fit.converged or not {"alpha", "gain"} <= fit.stderr.keys():
+        if not fit.converged or not {"alpha", "gain"} <= _estimated(View(fit, None)):
             return
         params = _held(fit.params, data.times)
         noise = np.hypot(params.get("noise_sd", 0.0), params.get("noise_floor", 0.0))
@@ -75,6 +78,10 @@ class Ring(Interpreted):
             return Account(sentences=["Run by itself, even with its noise, the fitted ring shows no peaks."])
         sentences = [_what_sustains(float(np.nanmean(found.is_sustained))), *_limits(view, draws)]
         return Account(_measures(fitted, found), sentences)
+
+
+def _estimated(view: View) -> set[str]:
+    return {term.name for term in view.estimates.parameters.terms}
 
 
 def _draws(view: View) -> list[dict]:
@@ -126,9 +133,9 @@ def _measures(fitted: _Behaviour, drawn: _Behaviour) -> list[Line]:
     ]
 
 
-def _line(name: str, fitted: np.ndarray, drawn: np.ndarray, note: str) -> Line:
+def _line(name: str, fitted: Value, drawn: Value, note: str) -> Line:
     """The value at the estimates, within the interval of the draws."""
-    value, line = float(np.nanmedian(fitted)), Line.of_draws(name, drawn, note)
+    value, line = float(np.nanmedian(fitted)), Line.of_draws(name, np.asarray(drawn), note)
     return line._replace(estimate=value, low=min(line.low, value), high=max(line.high, value))
 
 
@@ -143,7 +150,7 @@ def _what_sustains(share: float) -> str:
 
 def _limits(view: View, draws: list[dict]) -> list[str]:
     """What reporters cannot tell."""
-    estimated, said = {term.name for term in view.estimates.parameters.terms}, []
+    estimated, said = _estimated(view), []
     if {"alpha", "gain"} <= estimated:
         alpha, gain = (np.array([np.ravel(each[name])[0] for each in draws]) for name in ("alpha", "gain"))
         said.append(

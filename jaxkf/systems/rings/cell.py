@@ -71,7 +71,7 @@ def _cell_noise(x: State, p: dict, t: Array, u: Input) -> Array:
 
 
 def _quick_log_amounts(x: State, p: dict, t: Array, u: Input) -> Array:
-    return x.at[:3].add(jnp.log(_transcription(x, p)))
+    return jnp.concatenate([x[:3] + jnp.log(_transcription(x, p)), x[3:]])
 
 
 def _quick_drift(x: State, p: dict, t: Array, u: Input) -> Array:

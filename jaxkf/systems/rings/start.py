@@ -44,11 +44,11 @@ def repressilator_cell_for(
     of_cycle = {name: fixed[name] for name in fixed.keys() & {"alpha", "alpha0", "n", "gain", "reporters"}}
     of_time = {name: fixed[name] for name in fixed.keys() & {"beta", "rate"}}
     plain = repressilator_for(readings, times, fixed=_QUICK_CYCLE | of_cycle if quick_mrna else of_cycle | of_time)
-    start = {name: each.start if isinstance(each, Unknown) else each for name, each in plain.params.items()}
+    start: dict = {name: each.start if isinstance(each, Unknown) else each for name, each in plain.params.items()}
     initial = np.r_[np.log(np.maximum(start["initial"], _LEAST_AMOUNT)), 0]
     if quick_mrna:
         lifetime = (1 + 1 / start["beta"]) / start["rate"]  # the protein's stands for its mRNA's too
-        start |= {"beta": 1.0, "rate": 1 / lifetime / np.mean(fixed.get("beta", 1.0))}
+        start |= {"beta": 1.0, "rate": 1 / lifetime / np.asarray(fixed.get("beta", 1.0)).mean()}
         initial[:3] = 0
     params = _kinetics(start) | _sensor(start, plain.params["offset"], readings) | _noise(quick_mrna)
     params |= {"initial": initial, "initial_sd": 1.0}
