@@ -69,13 +69,13 @@ def sheet(out, files):
 
 def plate(path):
     rng, wells = np.random.default_rng(0), list(columns_of(path))
-    table = {"time": wells[0][1]}
+    table = {}
     for i in range(96):
-        ys = wells[i % len(wells)][2]
-        table[f"{'ABCDEFGH'[i // 12]}{i % 12 + 1}"] = rng.normal(ys, noise_level(ys) / 2)
+        _, times, ys = wells[i % len(wells)]
+        table[f"{'ABCDEFGH'[i // 12]}{i % 12 + 1}"] = pd.Series(rng.normal(ys, noise_level(ys) / 2), times)
     seconds = []
     with tempfile.TemporaryDirectory() as folder:
-        pd.DataFrame(table).to_csv(f"{folder}/plate.csv", index=False)
+        pd.DataFrame(table).to_csv(f"{folder}/plate.csv", index_label="time")
         for run, flags in enumerate([["--observe", "A1"], ["--each"]]):
             command = [sys.executable, "-m", "jaxkf", "fit", "rhythm", "plate.csv", *flags]
             cache = {"JAX_COMPILATION_CACHE_DIR": f"{folder}/cache{run}"}

@@ -58,10 +58,13 @@ class _OneFit:
             return _without_result(label, recording, Status.FAILED, describe(error, self.recipe.spec))
 
     def or_raise(self, label: str, recording: Recording) -> Member:
-        fit = self.request.fit(self.recipe, {label: recording}, progress=False).fit
+        fit, notes = self.request.fit(self.recipe, {label: recording}, progress=False)
         if is_interrupted(fit):
             raise KeyboardInterrupt
-        return _members(self.recipe, fit, {label: recording})[label]
+        member = _members(self.recipe, fit, {label: recording})[label]
+        if not self.request.chooses_form(self.recipe):
+            return member
+        return dataclasses.replace(member, message=" ".join([member.message, *notes]).strip())
 
 
 def _one_by_one(

@@ -1,7 +1,7 @@
 """How a model is set up for the data at hand."""
 
 import dataclasses
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from typing import NamedTuple
 
@@ -16,6 +16,7 @@ from jaxkf.fitting.terms.constant import Free
 from jaxkf.model.pieces import Model
 from jaxkf.report.member import Status
 from jaxkf.tables import Table
+from jaxkf.types import Numbers
 
 
 class Start(NamedTuple):
@@ -44,6 +45,7 @@ class Tried(NamedTuple):
         return self.start._replace(params=params | guesses)
 
 
+Named = Mapping[str, Numbers | None]  # the parameters that the flags name, each with the value that --set gives it
 # Applies the flags, with constants in place of their curves, and fits: (start, iterations in each stage, first rows).
 Trial = Callable[[Start, int | None, int | None], Tried]
 
@@ -95,11 +97,11 @@ class Recipe:
         """The parameters that --set may name, each with a value of its kind."""
         return self.loaded.params
 
-    def has_forms(self, named: Collection[str]) -> bool:
+    def has_forms(self, named: Named) -> bool:
         """Whether a lone series may `choose` among several forms of the model, if the flags name these parameters."""
         return False
 
-    def choose(self, table: Table, fixed: dict, named: Collection[str], trial: Trial) -> Tried:
+    def choose(self, table: Table, fixed: dict, named: Named, trial: Trial) -> Tried:
         """The form that suits the data best, and its fit."""
         raise NotImplementedError
 

@@ -90,9 +90,10 @@ class _Rhythm(Recipe):
             return skipped
         try:
             survey = survey_of(table.values[:, 0], table.times, self.expected)
+            is_possible = survey.peak.is_possible
         except ValueError as error:
             return Skipped(Status.NO_RHYTHM, str(error))
-        return None if survey.peak.is_possible else Skipped(Status.NO_RHYTHM, next(doubts(survey)).problem)
+        return None if is_possible else Skipped(Status.NO_RHYTHM, next(doubts(survey)).problem)
 
     def start(self, tables: Sequence[Table], fixed: dict) -> Start:
         if len(tables) > 1:

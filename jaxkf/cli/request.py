@@ -2,6 +2,7 @@
 
 import dataclasses
 import sys
+import time
 import warnings
 from collections.abc import Mapping
 from functools import partial
@@ -16,7 +17,7 @@ from jaxkf.cli import auto, models, noise, unknowns
 from jaxkf.cli.datafile import as_series
 from jaxkf.cli.noise import FAMILIES
 from jaxkf.cli.options import MethodName, Molecules, Seed, Settings
-from jaxkf.cli.recipe import Recipe, Start, Tried
+from jaxkf.cli.recipe import Named, Recipe, Start, Tried
 from jaxkf.diagnostics.consistency import has_normal_errors
 from jaxkf.filters.gaussian import GaussianFilter
 from jaxkf.fitting.checks.convergence import is_interrupted
@@ -146,30 +147,36 @@ class Request:
         return free + [name for name in per_series if name in start.positive and name not in (*free, *curves)]
 
     def chooses_form(self, recipe: Recipe) -> bool:
-        """Forms are compared by their marginal likelihood, which a horizon or a random filter does not give."""
+        """Forms are compared by their marginal likelihood, for a lone series, and may then be given a horizon."""
         is_gaussian = isinstance(models.load_method(self.method, self.molecules), GaussianFilter)
-        return is_gaussian and not self.horizon and not self.is_joint(recipe) and recipe.has_forms(self._named(recipe))
+        is_settled = self.horizon or self.jumps or self.is_joint(recipe)
+        return is_gaussian and not is_settled and recipe.has_forms(self._named(recipe))
 
-    def _named(self, recipe: Recipe) -> set[str]:
+    def _named(self, recipe: Recipe) -> Named:
         settings = [*(self.bounds or ()), *(self.prior or ())]
         limited = [setting.partition("=")[0].strip() for setting in settings]
-        return {*self.values(recipe), *self._curves(recipe), *(self.free or ()), *limited}
+        return dict.fromkeys([*self._curves(recipe), *(self.free or ()), *limited]) | self.values(recipe)
 
     def fit(self, recipe: Recipe, series: Mapping[str, Recording], progress: bool = True) -> Fitted:
         if not self.chooses_form(recipe):
             return self._fit(recipe, series, None, progress)
         ((label, recording),) = series.items()
         free = [*(self.free or ()), *self._curves(recipe)] or None
-        constant = dataclasses.replace(self, free=free, vary=None, jumps=None, knots=None, timescale=None)
+        constant = dataclasses.replace(self, free=free, vary=None, knots=None, timescale=None)
+        began = time.monotonic()
+
+        def in_time(request: Request) -> Request:
+            left = self.max_seconds and max(self.max_seconds - (time.monotonic() - began), self.max_seconds / 1000)
+            return dataclasses.replace(request, max_seconds=left)
 
         def trial(form: Start, iterations: int | None, rows: int | None) -> Tried:
-            limited = dataclasses.replace(constant, max_iterations=self.max_iterations or iterations)
+            limited = in_time(dataclasses.replace(constant, max_iterations=self.max_iterations or iterations))
             return Tried(form, limited._fit(recipe, {label: recording.first(rows)}, form, progress).fit)
 
         form, fit = recipe.choose(recording.table, self.fixed(recipe), self._named(recipe), trial)
-        if not (self.vary or self.jumps or self.knots or self.timescale) or is_interrupted(fit):
+        if not (self.vary or self.knots or self.timescale) or is_interrupted(fit):
             return Fitted(fit, form.notes)
-        return self._fit(recipe, series, Tried(form, fit).onward, progress)
+        return in_time(self)._fit(recipe, series, Tried(form, fit).onward, progress)
 
     def _fit(self, recipe: Recipe, series: Mapping[str, Recording], form: Start | None, progress: bool) -> Fitted:
         start = self.set_up(recipe, series, form)

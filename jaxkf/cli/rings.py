@@ -1,16 +1,18 @@
 """The repressilator on the command line, where the data choose its form and the objective."""
 
-from collections.abc import Callable, Collection, Sequence
+import contextlib
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
 
+from jaxkf import UKF
 from jaxkf.cli.models import Loaded
-from jaxkf.cli.recipe import Recipe, Start, Trial, Tried
+from jaxkf.cli.recipe import Named, Recipe, Start, Trial, Tried
 from jaxkf.diagnostics.resemblance import Resemblance
 from jaxkf.fitting.checks.concern import number
-from jaxkf.fitting.checks.convergence import is_interrupted
+from jaxkf.fitting.checks.convergence import is_interrupted, is_stopped
 from jaxkf.fitting.passes.setup import PLAIN
 from jaxkf.fitting.result import Fit, view_of
 from jaxkf.report.course import Analysis
@@ -54,29 +56,45 @@ class Repressilator(Recipe):
         if self.molecules is None and (lacking := _OWN & fixed.keys()):
             raise ValueError(
                 f"--set {min(lacking)} needs a form of the repressilator that is chosen for a lone series. Leave out "
-                "--horizon and the flags that name process_sd or initial, and use a Gaussian filter."
+                "--horizon, --jumps and the flags that name process_sd or initial, and use a Gaussian filter."
             )
         table = max(tables, key=lambda table: len(table.times))
         return _start(repressilator_for(table.values, table.times, fixed=fixed, molecules=self.molecules), table)
 
-    def has_forms(self, named: Collection[str]) -> bool:
+    def has_forms(self, named: Named) -> bool:
         return self.molecules is None and _OF_THE_PLAIN_FORM.isdisjoint(named)
 
-    def choose(self, table: Table, fixed: dict, named: Collection[str], trial: Trial) -> Tried:
+    def choose(self, table: Table, fixed: dict, named: Named, trial: Trial) -> Tried:
         """The marginal likelihood chooses the form. If its simulations are unlike the data, forecasts are fitted."""
-        tried = {}
-        for form in (form for form in _FORMS if _OWN.intersection(named) <= form.own):
-            start = _start(form.start_for(table.values, table.times, fixed=fixed), table)
-            tried[form] = trial(start, _ITERATIONS, _rows_compared(start, table))
-            if is_interrupted(tried[form].fit):
-                return tried[form]
+        tried = dict(_first_looks(table, fixed, named, trial))
+        if not tried:  # the flags suit no form of a cell; if they suit none at all, this says why
+            return trial(self.start([table], fixed), None, None)
         evidence = {form: _evidence(each.fit) for form, each in tried.items()}
         chosen = max(tried, key=lambda form: evidence[form] - form.handicap)
         best = _noting(tried[chosen], _choice(chosen, evidence))
-        for stage in (_finished, _by_forecasts_if_needed, _unscented_if_needed):
-            if not is_interrupted(best.fit):
-                best = stage(best, table, trial)
+        if stopped := [each for each in tried.values() if is_interrupted(each.fit)]:
+            rows = len(view_of(stopped[0].fit).problem.data.ys)
+            return _noting(stopped[0], f"It was stopped while forms were compared, on the first {rows:,} rows.")
+        best = _finished(best, table, trial)
+        for improve in (_by_forecasts_if_needed, _unscented_if_needed):
+            with contextlib.suppress(ValueError):  # the fit so far stands
+                best = best if is_stopped(best.fit) else improve(best, table, trial)
         return best
+
+
+def _first_looks(table: Table, fixed: dict, named: Named, trial: Trial) -> Iterator[tuple[_Form, Tried]]:
+    """A fit of each form that the flags allow."""
+    per_gene = [name for name in ("alpha", "beta") if name in fixed or np.size(named.get(name)) > 1]
+    as_given = {f"{name}_ratios": 1.0 for name in per_gene if f"{name}_ratios" not in named}
+    for form in (form for form in _FORMS if _OWN.intersection(named) <= form.own):
+        try:
+            start = _start(form.start_for(table.values, table.times, fixed=as_given | fixed), table)
+            tried = trial(start, _ITERATIONS, _rows_compared(start, table))
+        except ValueError:  # it does not oscillate with the values that are set, or starts outside the bounds
+            continue
+        yield form, tried
+        if is_stopped(tried.fit):
+            return
 
 
 def _start(start: RingStart, table: Table) -> Start:
@@ -124,7 +142,8 @@ def _unscented_if_needed(tried: Tried, table: Table, trial: Trial) -> Tried:
     if all(each.code != "linearization-bias" for each in tried.fit.concerns):
         return tried
     found = trial(tried.onward._replace(method="ukf"), _ITERATIONS, None)
-    return _noting(found, "The EKF was biased, so the filter is the UKF.") if found.fit.converged else tried
+    is_done = found.fit.converged and isinstance(view_of(found.fit).problem.method, UKF)  # unless --method forbids it
+    return _noting(found, "The EKF was biased, so the filter is the UKF.") if is_done else tried
 
 
 def _by_forecasts_if_needed(tried: Tried, table: Table, trial: Trial) -> Tried:

@@ -30,5 +30,6 @@ def _last_cycle(times: np.ndarray, values: np.ndarray, is_known: np.ndarray, ahe
     known_times, known = times[is_read & is_known], values[is_read & is_known]
     period = Gauge.suiting(known_times, known)(known).peak_spacing
     origins = times[np.maximum(np.arange(len(times)) - ahead, 0)]
-    cycles_back = np.maximum(np.ceil((times - origins) / period), 1)
+    latest = times[is_read][np.maximum(np.searchsorted(times[is_read], origins, "right") - 1, 0)]
+    cycles_back = np.maximum(np.ceil((times - latest) / period), 1)
     return np.interp(times - cycles_back * period, times[is_read], values[is_read])

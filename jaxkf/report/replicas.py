@@ -7,9 +7,10 @@ import jax
 import numpy as np
 
 from jaxkf.diagnostics.resemblance import Resemblance, channels_to_compare
-from jaxkf.fitting.checks.in_use import InUse
+from jaxkf.fitting.checks.in_use import InUse, families_of
 from jaxkf.inference.simulation import simulate
 from jaxkf.model.pieces import Gaussian
+from jaxkf.noise import Censored
 from jaxkf.report.course import Analysis
 
 _FEWEST, _MOST = 20, 100
@@ -27,4 +28,8 @@ def resemblance_of(analysis: Analysis, first_state: np.ndarray) -> Resemblance |
     count = int(np.clip(_ROWS_IN_ALL // len(data.times), _FEWEST, _MOST))
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # the check counts the failures itself
         recordings = np.array([draw(key) for key in jax.random.split(jax.random.key(0), count)], float)
-    return Resemblance(data.times, data.ys, recordings)
+    ys = data.ys
+    if any(isinstance(each, Censored) for each in families_of(model.observation.noise)):
+        # Any value past a limit may stand for it in the data, whereas simulations stop at the limit.
+        ys = np.clip(ys, np.fmin.reduce(recordings, (0, 1)), np.fmax.reduce(recordings, (0, 1)))
+    return Resemblance(data.times, ys, recordings)

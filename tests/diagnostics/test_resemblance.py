@@ -86,8 +86,9 @@ def test_the_verdict_uses_the_check(kept, is_unlike):
 def test_simple_forecasts_use_only_the_past(ahead):
     ys = np.column_stack([2 + np.cos(2 * np.pi * TIMES / 30), correlated(np.random.default_rng(0), TIMES, 1.0, 2.0)])
     ys[520:, 0] += 10
+    ys[470:520, 0] = np.nan
     mean, last_cycle = simple_forecasts.from_the_past(join(as_series(ys, TIMES, None), {}, None), TIMES < 450, ahead)
-    unaware = slice(450, 520 + ahead)
+    unaware = np.r_[450:470, 520]
     np.testing.assert_allclose(mean[-1], ys[:450].mean(0))
     np.testing.assert_allclose(last_cycle[unaware, 0], 2 + np.cos(2 * np.pi * TIMES[unaware] / 30), atol=0.02)
     assert last_cycle[-1, 0] > 10 and np.isnan(last_cycle[:, 1]).all()

@@ -8,7 +8,7 @@ import jaxkf
 from benchmarks.rhythm_cases import NOISES, RHYTHMS, lopsided, rhythm
 from jaxkf.systems import rhythm_for
 from jaxkf.systems.rhythms.survey import survey_of
-from jaxkf.systems.rhythms.waveform import wave
+from jaxkf.systems.rhythms.waveform import extremes_of, wave
 from tests.cli.support import run
 
 
@@ -42,7 +42,8 @@ def test_the_evidence_does_not_depend_on_units_or_origins():
 
 
 def test_the_waveform_spans_two_about_a_mean_of_zero():
-    values = np.asarray(wave(np.linspace(0, 2 * np.pi, 500, endpoint=False), [[0.4, -0.2], [0.1, 0.1]]))
+    overtones, rough = np.array([[0.4, -0.2], [0.1, 0.1]]), np.array([[0.37, -0.22], [0.12, 0.08]])
+    values = np.asarray(wave(np.linspace(0, 2 * np.pi, 500, endpoint=False), overtones, extremes_of(rough)))
     assert (values.mean(), np.ptp(values)) == pytest.approx((0, 2), abs=0.02)
 
 

@@ -132,3 +132,7 @@ def _more_starts(starts: int) -> Advice:
 
 def is_interrupted(fit: Findings) -> bool:
     return any(each.code == INTERRUPTED for each in fit.concerns)
+
+
+def is_stopped(fit: Findings) -> bool:
+    return any(each.code in (INTERRUPTED, OUT_OF_TIME) for each in fit.concerns)

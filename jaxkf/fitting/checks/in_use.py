@@ -38,7 +38,7 @@ class InUse:
     @staticmethod
     def of_model(model: Model, method: Method) -> "InUse":
         """For a model that is filtered with given parameters."""
-        families = list(_families(model.observation.noise))
+        families = list(families_of(model.observation.noise))
         is_normal = has_normal_errors(model)
         return InUse(
             fitted_noise=False,
@@ -75,14 +75,14 @@ class InUse:
         )
 
 
-def _families(noise: Noise | None) -> Iterator[Noise]:
+def families_of(noise: Noise | None) -> Iterator[Noise]:
     """The family, and all those inside it."""
     if noise is None:
         return
     yield noise
     parts = noise.families if isinstance(noise, PerChannel) else [getattr(noise, "noise", None)]
     for part in parts:
-        yield from _families(part)
+        yield from families_of(part)
 
 
 def _is_relative(noise: Noise) -> bool:

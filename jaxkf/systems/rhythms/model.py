@@ -30,7 +30,8 @@ def _initial(p: dict) -> Gaussian:
 
 def _reading(x: State, p: dict, t: Array, u: Input) -> Array:
     phase, wobble, _ = x
-    return p["baseline"] + p["amplitude"] * wave(phase, p["overtones"]) + wobble + p["transient"] * _unsettled(p, t)
+    cycle = p["amplitude"] * wave(phase, p["overtones"], p["extremes"])
+    return p["baseline"] + cycle + wobble + p["transient"] * _unsettled(p, t)
 
 
 def _unsettled(p: dict, t: Array) -> Array:
@@ -58,16 +59,22 @@ def rhythm() -> tuple[Model, dict]:
         d phase = 2 pi / period(t) dt + jitter
         y = baseline(t) + amplitude(t) wave(phase) + transient exp(-(t - origin) / transient_time) + errors
 
-    `wave` is a cosine with `overtones`, scaled so that `amplitude` is half of peak to trough. `jitter` is the sd, in
-    cycles, that the phase gains by chance in a `usual_period`. The errors are white (`noise_sd`), lingering for
-    `drift_time` (`drift_sd`), and smooth over an eighth of a cycle (`wobble_sd`). During the transient they are larger
-    by `transient_sd`. `initial` and `initial_sd` give the first phase. The values here suit a daily rhythm in hours.
+    `wave` is a cosine with `overtones`, scaled so that `amplitude` is half of peak to trough; `extremes` are the
+    phases of those two. `jitter` is the sd, in cycles, that the phase gains by chance in a `usual_period`. The errors
+    are white (`noise_sd`), lingering for `drift_time` (`drift_sd`), and smooth over an eighth of a cycle (`wobble_sd`).
+    During the transient they are larger by `transient_sd`. `initial` and `initial_sd` give the first phase. The values
+    here suit a daily rhythm in hours.
 
     >>> model, params = rhythm()
     >>> params["period"]
     24.0
     """
-    cycle = {"overtones": np.zeros((OVERTONES, 2)), "jitter": 0.01, "usual_period": 24.0}
+    cycle = {
+        "overtones": np.zeros((OVERTONES, 2)),
+        "extremes": np.array([0, np.pi]),
+        "jitter": 0.01,
+        "usual_period": 24.0,
+    }
     transient = {"transient": 0.0, "transient_time": 2.0, "transient_sd": 0.0, "origin": 0.0}
     errors = {"noise_sd": 0.1, "drift_sd": 0.05, "drift_time": 2.0, "wobble_sd": 0.05}
     curves = {"period": 24.0, "amplitude": 1.0, "baseline": 0.0}

@@ -14,7 +14,7 @@ from jaxkf.fitting.view import View
 from jaxkf.inference.results import normal_quantile
 from jaxkf.systems.rhythms.detection import Peak
 from jaxkf.systems.rhythms.survey import Survey, survey_of
-from jaxkf.systems.rhythms.waveform import peak_phase
+from jaxkf.systems.rhythms.waveform import extremes_of
 
 _DETECTABLE = 2.0  # standard errors of an amplitude that is measured over two cycles
 _TOO_IRREGULAR = 2.0  # times the jitter that the filter allows for
@@ -106,7 +106,7 @@ def _died(fit: Findings, survey: Survey) -> Iterator[Concern]:
 
 
 def _irregular(fit: Findings, survey: Survey) -> Iterator[Concern]:
-    if survey.jitter > _TOO_IRREGULAR * fit.params["jitter"]:
+    if survey.jitter > _TOO_IRREGULAR * np.abs(_at(fit.params["jitter"], survey.times)).mean():
         problem = (
             f"The cycles differ in length by about {survey.jitter:.0%} by chance, which is more than the fit allows "
             "for in so smooth a recording."
@@ -131,7 +131,7 @@ def _first_peak(
     """The first one that has half a cycle of the rhythm before it."""
     row = min(int(np.searchsorted(times, begins + survey.peak.period / 2)), len(times) - 1)
     per_radian = _at(fit.params["period"], times[row : row + 1])[0] / (2 * np.pi)
-    time = times[row] + per_radian * ((peak_phase(fit.params["overtones"]) - phase[row]) % (2 * np.pi))
+    time = times[row] + per_radian * ((extremes_of(fit.params["overtones"])[0] - phase[row]) % (2 * np.pi))
     error = per_radian * np.interp(time, times, sd)
     reach = normal_quantile(0.95) * error
     return Line("first_peak", time, error, time - reach, time + reach, "its time, after the first half cycle")

@@ -11,7 +11,7 @@ from jaxkf.systems.anchored import Anchored, Outline
 from jaxkf.systems.readings import noise_level
 from jaxkf.systems.rhythms.model import model_for
 from jaxkf.systems.rhythms.survey import Survey, survey_of
-from jaxkf.systems.rhythms.waveform import OVERTONE_SDS
+from jaxkf.systems.rhythms.waveform import OVERTONE_SDS, extremes_of
 
 
 def rhythm_for(ys: ArrayLike, times: ArrayLike, *, period: float | None = None) -> tuple[Model, dict]:
@@ -63,6 +63,7 @@ def _cycle(survey: Survey) -> dict:
     overtones = np.column_stack([survey.sketch.overtones.real, survey.sketch.overtones.imag])
     return {
         "overtones": Free(overtones, prior_sd=OVERTONE_SDS[:, None], _is_incidental=True),
+        "extremes": extremes_of(overtones),
         "jitter": min(survey.jitter, survey.most_jitter),
         "usual_period": survey.peak.period,
     }

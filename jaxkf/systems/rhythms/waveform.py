@@ -7,20 +7,23 @@ from jax.typing import ArrayLike
 
 OVERTONE_SDS = np.array([0.3, 0.15, 0.075])  # of their priors, relative to the fundamental
 OVERTONES = len(OVERTONE_SDS)
-_ONE_TURN = np.linspace(0, 2 * np.pi, 48, endpoint=False)
 
 
-def wave(phase: ArrayLike, overtones: ArrayLike) -> Array:
-    """The waveform at these phases. It has the mean 0, and spans 2 from trough to peak.
+def wave(phase: ArrayLike, overtones: ArrayLike, extremes: ArrayLike) -> Array:
+    """The waveform at these phases. It has the mean 0, and falls by 2 between the phases of its two `extremes`.
 
-    `overtones` (K, 2) holds the cosine's and the sine's weight at twice the frequency, three times, and so on.
+    `overtones` (K, 2) holds the cosine's and the sine's weight at twice the frequency, three times, and so on. To seek
+    the extremes anew would double a fit's time, and rough ones err only to second order.
     """
-    return 2 * _unscaled(phase, overtones) / jnp.ptp(_unscaled(_ONE_TURN, overtones))
+    peak, trough = _unscaled(extremes, overtones)
+    return 2 * _unscaled(phase, overtones) / (peak - trough)
 
 
-def peak_phase(overtones: ArrayLike) -> float:
+def extremes_of(overtones: ArrayLike) -> np.ndarray:
+    """The phases of the peak and of the trough."""
     phases = np.linspace(-np.pi, np.pi, 721)
-    return float(phases[np.argmax(_unscaled(phases, overtones))])
+    values = np.asarray(_unscaled(phases, overtones))
+    return phases[[values.argmax(), values.argmin()]]
 
 
 def _unscaled(phase: ArrayLike, overtones: ArrayLike) -> Array:

@@ -49,7 +49,8 @@ class Ring(Interpreted):
 
     def concerns(self, fit: Findings, data: Data) -> Iterator[Concern]:
         """Repression is half at p = 1, where a reporter reads its gain. Only that level tells alpha from the gain."""
-        if not fit.converged or not {"alpha", "gain"} <= _estimated(View(fit, None)):
+        has_own_noise = self.observation.noise is None  # another family's noise_sd may be relative
+        if not (fit.converged and has_own_noise) or not {"alpha", "gain"} <= _estimated(View(fit, None)):
             return
         params = _held(fit.params, data.times)
         noise = np.hypot(params.get("noise_sd", 0.0), params.get("noise_floor", 0.0))

@@ -48,7 +48,8 @@ def repressilator_cell_for(
     initial = np.r_[np.log(np.maximum(start["initial"], _LEAST_AMOUNT)), 0]
     if quick_mrna:
         lifetime = (1 + 1 / start["beta"]) / start["rate"]  # the protein's stands for its mRNA's too
-        start |= {"beta": 1.0, "rate": 1 / lifetime / np.asarray(fixed.get("beta", 1.0)).mean()}
+        beta = np.asarray(fixed.get("beta", 1 / (lifetime * fixed["rate"]) if "rate" in fixed else 1.0)).mean()
+        start |= {"beta": beta, "rate": 1 / (lifetime * beta)}
         initial[:3] = 0
     params = _kinetics(start) | _sensor(start, plain.params["offset"], readings) | _noise(quick_mrna)
     params |= {"initial": initial, "initial_sd": 1.0}
