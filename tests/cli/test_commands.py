@@ -151,10 +151,22 @@ def test_the_demo_recovers_its_truth():
     np.testing.assert_allclose(curves.values[:, 0], 5 - curves.times / 30, rtol=0.05)
 
 
-@pytest.mark.extended
-@pytest.mark.parametrize("curve", ["", "--vary alpha", "--vary rate"])
+def fit_the_plain_ring(path, *flags):
+    table = jaxkf.read_table(path)
+    horizon = jaxkf.systems.repressilator_for(table.values, table.times).horizon
+    return run("fit", "repressilator", path, "--horizon", horizon, *flags)
+
+
+@pytest.mark.parametrize(
+    "curve",
+    [
+        pytest.param("--vary alpha", marks=pytest.mark.extended),
+        pytest.param("", marks=pytest.mark.slow),
+        pytest.param("--vary rate", marks=pytest.mark.slow),
+    ],
+)
 def test_the_crisprlator_keeps_oscillating_with_its_period(data_folder, curve):
-    assert run("fit", "repressilator", data_folder / "crisprlator.csv", *curve.split()).exit_code == 0
+    assert fit_the_plain_ring(data_folder / "crisprlator.csv", *curve.split()).exit_code == 0
     found = summary("jaxkf-fit")
     assert "noise_sd" not in found["unidentified"] and found["parameters"]["n"]["estimate"] > 1.5
     assert "in step" not in found["message"]
@@ -167,7 +179,7 @@ def test_the_crisprlator_keeps_oscillating_with_its_period(data_folder, curve):
 
 @pytest.mark.extended
 def test_no_interval_of_a_single_cell_is_wider_than_its_prior(data_folder):
-    assert run("fit", "repressilator", data_folder / "capsulator_cell.csv").exit_code == 0
+    assert fit_the_plain_ring(data_folder / "capsulator_cell.csv").exit_code == 0
     table, fit = jaxkf.read_table(data_folder / "capsulator_cell.csv"), jaxkf.load_fit("jaxkf-fit/fit.npz")
     guess = jaxkf.systems.repressilator_for(table.values, table.times).params
     for name in fit.stderr:
@@ -179,7 +191,7 @@ def test_no_interval_of_a_single_cell_is_wider_than_its_prior(data_folder):
 
 @pytest.mark.slow
 def test_one_short_reporter_on_a_trend_is_fitted_and_its_limits_are_named(data_folder):
-    assert run("fit", "repressilator", data_folder / "elowitz2000.csv").exit_code == 0
+    assert fit_the_plain_ring(data_folder / "elowitz2000.csv").exit_code == 0
     data, free = (jaxkf.read_table(path).values for path in (data_folder / "elowitz2000.csv", "jaxkf-fit/free_run.csv"))
     assert np.std(data - free) < np.std(data) / 2
     assert "alpha0" in summary("jaxkf-fit")["unidentified"]

@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import jax
 import numpy as np
 import pytest
@@ -73,8 +75,8 @@ def test_no_random_path_jumps_above_what_its_mrna_can_make():
     assert (states[:, 3:6].max(0) < states[:, :3].max(0)).all()
 
 
-def assert_resembles(path, period):
-    assert run("fit", "repressilator", path, "--out", "out").exit_code == 0
+def assert_resembles(path, period, *flags):
+    assert run("fit", "repressilator", path, *flags, "--out", "out").exit_code == 0
     found = summary("out")
     assert not {"unlike-data", "unusual-data", "negative-state"} & {c["code"] for c in found["verdict"]["concerns"]}
     measure = found["measures"]["period"]
@@ -82,6 +84,18 @@ def assert_resembles(path, period):
     spreads = [each["simulated"] / each["data"] for each in found["simulations"] if each["feature"] == "spread"]
     assert spreads and 1 / 1.5 < min(spreads) <= max(spreads) < 1.5
     assert jaxkf.read_table("out/states.csv", columns=["m1", "m2", "m3", "p1", "p2", "p3"]).values.min() > 0
+
+
+@pytest.mark.extended
+def test_the_command_keeps_its_columns_and_passes_over_a_form_that_the_flags_rule_out(tmp_path, monkeypatch):
+    """With n = 2, a ring of quick mRNA does not oscillate."""
+    monkeypatch.chdir(tmp_path)
+    assert_resembles(Path(__file__).parents[2] / "docs/simulated-cell.csv", 131, "--set", "n=2", "--method", "ekf")
+    columns = jaxkf.read_table("out/parameters.csv").names
+    assert {"alpha", "alpha0", "beta", "rate", "gain[2]", "offset[0]", "noise_sd[1]", "process_sd"} <= set(columns)
+    found = summary("out")
+    assert "hidden-threshold" in [concern["code"] for concern in found["verdict"]["concerns"]]
+    assert "The model is a cell with lasting mRNA." in found["sentences"]
 
 
 @pytest.mark.slow

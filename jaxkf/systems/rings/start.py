@@ -57,9 +57,12 @@ def repressilator_cell_for(
 
 
 def _kinetics(start: dict) -> dict:
+    """The unit of amount is hardly known, and moves alpha, alpha0, gain and molecules together. So their priors add up
+    along one direction, and each has to be wide.
+    """
     return {
-        "alpha": _positive(start["alpha"], 1.5),
-        "alpha0": _incidental(np.divide(start["alpha"], 300), 1.5),
+        "alpha": _positive(start["alpha"], 2.0),
+        "alpha0": _incidental(np.divide(start["alpha"], 300), 2.5),
         "beta": _positive(start["beta"], 0.7),
         "n": Free(start["n"], lower=1, prior_sd=0.5),
         "rate": _positive(start["rate"], 1.0),
@@ -75,7 +78,7 @@ def _sensor(start: dict, offset: Unknown, readings: np.ndarray) -> dict:
     else:
         offset = dataclasses.replace(offset, _is_incidental=True)
     return {
-        "gain": _positive(start["gain"], 1.5),
+        "gain": _positive(start["gain"], 4.0),
         "offset": offset,
         "reporters": start["reporters"],
         "noise_sd": _positive(np.maximum(start["noise_sd"], spread / 10), 1.5),  # a filter that is too sure gets lost
@@ -91,7 +94,7 @@ def _noise(quick_mrna: bool) -> dict:
     }
     if quick_mrna:
         return fluctuations | {"activity_time": 2.0}
-    return fluctuations | {"activity_time": _incidental(5.0, 1.0), "molecules": _incidental(_MOLECULES, 2.0)}
+    return fluctuations | {"activity_time": _incidental(5.0, 1.0), "molecules": _incidental(_MOLECULES, 3.0)}
 
 
 def _positive(start: Numbers, prior_sd: float) -> Free:
