@@ -84,7 +84,7 @@ def test_the_verdict_uses_the_check(kept, is_unlike):
 
 @pytest.mark.parametrize("ahead", [1, 45])
 def test_simple_forecasts_use_only_the_past(ahead):
-    ys = np.column_stack([2 + np.cos(2 * np.pi * TIMES / 30), correlated(np.random.default_rng(0), TIMES, 1.0, 2.0)])
+    ys = np.column_stack([2 + np.cos(2 * np.pi * TIMES / 30), np.random.default_rng(0).normal(size=len(TIMES))])
     ys[520:, 0] += 10
     ys[470:520, 0] = np.nan
     mean, last_cycle = simple_forecasts.from_the_past(join(as_series(ys, TIMES, None), {}, None), TIMES < 450, ahead)
