@@ -8,7 +8,7 @@ markdown_extensions: [pymdownx.highlight, pymdownx.superfences, {toc: {permalink
 validation: {anchors: warn, omitted_files: warn}
 exclude_docs: "*.py*"
 nav:
-  - Learn: [index.md, tutorial.md, troubleshooting.md, gallery.md, migrating.md]
-  - Use: [models.md, sbml.md, methods.md, fitting.md, rivals.md, experiments.md, files.md, command-line.md]
+  - Learn: [index.md, tutorial.md, tutorial-oscillator.md, troubleshooting.md, gallery.md, migrating.md]
+  - Use: [models.md, sbml.md, methods.md, fitting.md, rivals.md, experiments.md, oscillators.md, files.md, command-line.md]
   - Evidence: [fitting-method.md, performance.md, published-results.md]
   - Look up: [reference.md, api.md, architecture.md]
