@@ -118,9 +118,12 @@ def _evidence(fit: Fit) -> float:
 
 
 def _choice(chosen: _Form, evidence: dict[_Form, float]) -> str:
-    leads = {form.words: evidence[chosen] - each for form, each in evidence.items() if form is not chosen}
-    against = [f" Its lead in log marginal likelihood over {words} is {lead:,.0f}." for words, lead in leads.items()]
-    return f"The model is {chosen.words}.{''.join(against)}"
+    said = [f"The model is {chosen.words}."]
+    for form in (form for form in evidence if form is not chosen):
+        lead = evidence[chosen] - evidence[form]
+        gap = f"{lead:,.0f} above" if lead > 0 else f"only {-lead:.0f} below"
+        said.append(f"Its log marginal likelihood is {gap} that of {form.words}.")
+    return " ".join(said)
 
 
 def _noting(tried: Tried, note: str) -> Tried:
