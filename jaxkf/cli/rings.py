@@ -13,7 +13,6 @@ from jaxkf.cli.recipe import Named, Recipe, Start, Trial, Tried
 from jaxkf.diagnostics.resemblance import Resemblance
 from jaxkf.fitting.checks.concern import number
 from jaxkf.fitting.checks.convergence import is_interrupted, is_stopped
-from jaxkf.fitting.passes.setup import PLAIN
 from jaxkf.fitting.result import Fit, view_of
 from jaxkf.report.course import Analysis
 from jaxkf.report.replicas import resemblance_of
@@ -132,8 +131,8 @@ def _noting(tried: Tried, note: str) -> Tried:
 
 def _resemblance(fit: Fit) -> Resemblance | None:
     view = view_of(fit)
-    first_state = view.problem.run(view.estimates.vector, PLAIN).moments["mean"][0]
-    return resemblance_of(Analysis.of(view), first_state[: len(view.problem.model.state_names or ())])
+    states, _ = view.smoothed(None)
+    return resemblance_of(Analysis.of(view), np.asarray(states.mean[0]))
 
 
 def _finished(tried: Tried, table: Table, trial: Trial) -> Tried:
