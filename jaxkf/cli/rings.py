@@ -83,7 +83,7 @@ class Repressilator(Recipe):
 
 def _first_looks(table: Table, fixed: dict, named: Named, trial: Trial) -> Iterator[tuple[_Form, Tried]]:
     """A fit of each form that the flags allow."""
-    per_gene = [name for name in ("alpha", "beta") if name in fixed or np.size(named.get(name)) > 1]
+    per_gene = [name for name in ("alpha", "beta") if name in fixed or np.asarray(named.get(name)).size > 1]
     as_given = {f"{name}_ratios": 1.0 for name in per_gene if f"{name}_ratios" not in named}
     for form in (form for form in _FORMS if _OWN.intersection(named) <= form.own):
         try:
