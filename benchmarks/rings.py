@@ -37,7 +37,7 @@ def one_draw(ys, request):
     low, high = fit.interval("alpha")
     return {
         "covered": float(np.mean((low < ALPHA) & (high > ALPHA))),
-        "interval": (round(np.mean(low)), round(np.mean(high))),
+        "interval": f"{np.mean(low):.0f} to {np.mean(high):.0f}",
         "verdict": verdict.level,
         "form": notes[1].split(".")[0].removeprefix("The model is "),
         "codes": [concern.code for concern in verdict.concerns],
