@@ -35,9 +35,10 @@ def one_draw(ys, request):
     fit, notes = request.fit(recipe_for("repressilator", (), (), None), {"": recording}, progress=False)
     verdict = analyse(Analysis.of(view_of(fit)), Source(names), hold_out=False).verdict
     low, high = fit.interval("alpha")
+    estimate = fit.params["alpha"](TIMES) if request.vary else fit.params["alpha"]
     return {
         "covered": float(np.mean((low < ALPHA) & (high > ALPHA))),
-        "interval": f"{np.mean(low):.0f} to {np.mean(high):.0f}",
+        "interval": f"{np.mean(estimate):.0f} ({np.mean(low):.0f} to {np.mean(high):.0f})",
         "verdict": verdict.level,
         "form": notes[1].split(".")[0].removeprefix("The model is "),
         "codes": [concern.code for concern in verdict.concerns],

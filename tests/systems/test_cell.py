@@ -94,7 +94,7 @@ def test_the_command_keeps_its_columns_and_passes_over_a_form_that_the_flags_rul
     columns = jaxkf.read_table("out/parameters.csv").names
     assert {"alpha", "alpha0", "beta", "rate", "gain[2]", "offset[0]", "noise_sd[1]", "process_sd"} <= set(columns)
     found = summary("out")
-    assert "hidden-threshold" in [concern["code"] for concern in found["verdict"]["concerns"]]
+    assert any("a strong promoter from a high gain" in sentence for sentence in found["sentences"])
     assert "The model is a cell with lasting mRNA." in found["sentences"]
 
 

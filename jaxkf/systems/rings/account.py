@@ -5,16 +5,12 @@ All come from long simulations, one with noise and one without, for each of some
 
 import dataclasses
 import warnings
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from jaxkf.diagnostics.features import Gauge
-from jaxkf.fitting.checks.concern import Advice, Concern, Severity, concern
-from jaxkf.fitting.data import Data
-from jaxkf.fitting.findings import Findings
 from jaxkf.fitting.interpreted import Account, Interpreted
 from jaxkf.fitting.summary import Line
 from jaxkf.fitting.uncertainty import derived
@@ -30,7 +26,6 @@ _SETTLING = 10  # cycles that are left out
 _SPANS = 4  # cycles over which the phase's drift is measured, since one peak's own error does not add up
 _KEPT = 0.9  # of the amplitude from one quarter of the run to the next, in a cycle that sustains itself
 _VISIBLE = 0.01  # of the amplitude with noise
-_DETECTABLE = 3.0  # noise sds
 _SURE = 0.95
 
 
@@ -47,29 +42,11 @@ class _Behaviour(NamedTuple):
 class Ring(Interpreted):
     """Any form of the repressilator."""
 
-    def concerns(self, fit: Findings, data: Data) -> Iterator[Concern]:
-        """Repression is half at p = 1, where a reporter reads its gain. Only that level tells alpha from the gain."""
-        has_own_noise = self.observation.noise is None  # another family's noise_sd may be relative
-        if not (fit.converged and has_own_noise) or not {"alpha", "gain"} <= _estimated(View(fit, None)):
-            return
-        params = _held(fit.params, data.times)
-        noise = np.hypot(params.get("noise_sd", 0.0), params.get("noise_floor", 0.0))
-        if np.mean(np.abs(params["gain"])) < _DETECTABLE * np.mean(noise):
-            problem = (
-                "Repression sets in at a level that the reporters' noise hides, so alpha and gain may be several "
-                "times off, beyond their intervals."
-            )
-            lead = "Their product and the period are not affected."
-            options = [Advice("calibrate the reporters and fix gain", "calibrate the reporters and --set gain")]
-            yield concern("hidden-threshold", Severity.CAUTION, problem, Advice.any_of(options, lead))
-
     def account(self, view: View, series: int) -> Account:
         data = view.problem.data
         if len(data.lengths) > 1:
             return Account()
         period = period_of(data.ys, data.times)
-        if not np.isfinite(period):
-            return Account()
         draws = _draws(view)
         times = np.arange(_CYCLES * _ROWS_PER_CYCLE) * period / _ROWS_PER_CYCLE
         exact = dataclasses.replace(self, observation=Observation(self.observation.fn, cov=0.0))
@@ -155,8 +132,8 @@ def _limits(view: View, draws: list[dict]) -> list[str]:
     if {"alpha", "gain"} <= estimated:
         alpha, gain = (np.array([np.ravel(each[name])[0] for each in draws]) for name in ("alpha", "gain"))
         said.append(
-            "A reporter's height shows only alpha times gain. The data fix that product within a factor of "
-            f"{_factor(alpha * gain):.2g}, and alpha within {_factor(alpha):.2g}, from the waveform and its prior. "
+            "Only the waveform near its troughs tells a strong promoter from a high gain. With their priors, it fixes "
+            f"alpha within a factor of {_factor(alpha):.2g}, and the gain within {_factor(gain):.2g}. "
             "For a firmer alpha, calibrate the reporter and set the gain."
         )
     if {"beta", "rate"} <= estimated:

@@ -14,6 +14,7 @@ from jaxkf.types import Measurements, Numbers, Times
 _MOLECULES = 30.0
 _QUICK_CYCLE = {"alpha": 5.0, "n": 4.0, "beta": 0.2}  # without the mRNA's delay, only a steep switch oscillates
 _LEAST_AMOUNT = 0.05  # at the start, in units of the repression threshold
+_ANY_AMOUNT, _SHARE = 2.0, 0.2  # sds of a logarithm
 
 
 def repressilator_cell_for(
@@ -27,7 +28,7 @@ def repressilator_cell_for(
     `alpha_ratios` and `beta_ratios` compare the second and the third gene with the first. Beside the noise of its
     `molecules`, an mRNA fluctuates by the share `mrna_sd`, and a protein by `process_sd` in its lifetime. The log
     activity has the sd `activity_sd`, and lasts `activity_time` such lifetimes. The sensor's variance is
-    `noise_sd`^2 + `noise_floor`^2.
+    `noise_sd`^2 + `noise_floor`^2. The first state, `initial`, is estimated too.
 
     Args:
         ys, times, fixed: as for `repressilator_for`.
@@ -52,7 +53,7 @@ def repressilator_cell_for(
         start |= {"beta": beta, "rate": 1 / (lifetime * beta)}
         initial[:3] = 0
     params = _kinetics(start) | _sensor(start, plain.params["offset"], readings) | _noise(quick_mrna)
-    params |= {"initial": initial, "initial_sd": 1.0}
+    params |= _first_state(initial, quick_mrna)
     return Start(QUICK_CELL if quick_mrna else CELL, params | fixed, 1, plain.period)
 
 
@@ -95,6 +96,16 @@ def _noise(quick_mrna: bool) -> dict:
     if quick_mrna:
         return fluctuations | {"activity_time": 2.0}
     return fluctuations | {"activity_time": _incidental(5.0, 1.0), "molecules": _incidental(_MOLECULES, 3.0)}
+
+
+def _first_state(start: np.ndarray, quick_mrna: bool) -> dict:
+    """Amounts that are known only within a large factor are estimated, and not left to the filter.
+
+    It would linearise the first rows far from the truth, and their errors would move alpha several times over.
+    """
+    of_mrna = _SHARE if quick_mrna else _ANY_AMOUNT
+    prior_sd = np.repeat([of_mrna, _ANY_AMOUNT, _SHARE], [3, 3, 1])
+    return {"initial": Free(start, prior_sd=prior_sd, _is_incidental=True), "initial_sd": _SHARE}
 
 
 def _positive(start: Numbers, prior_sd: float) -> Free:
