@@ -7,6 +7,7 @@ import jax
 import pytest
 
 jax.config.update("jax_enable_x64", True)
+os.environ["JAXKF_CACHE"] = "off"  # tests leave nothing in the user's home, and replace parts of the library
 os.environ.setdefault("MPLBACKEND", "Agg")
 
 

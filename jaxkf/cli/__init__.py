@@ -2,20 +2,7 @@
 
 import sys
 
-import typer
-
-from jaxkf.cli import demo, filter, fit, simulate
-from jaxkf.cli.errors import one_clear_error
-from jaxkf.cli.process import set_up_process
-
-app = typer.Typer(
-    help="Hidden states and time-varying parameters from noisy series.",
-    add_completion=False,
-    no_args_is_help=True,
-    pretty_exceptions_enable=False,
-)
-for command in (demo.demo, fit.fit, filter.filter, simulate.simulate):
-    app.command()(one_clear_error(command))
+from jaxkf.cli.process import own_process
 
 
 def main() -> None:
@@ -23,5 +10,7 @@ def main() -> None:
     for stream in (sys.stdout, sys.stderr):  # a column's name may not fit the terminal's encoding
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="replace")
-    set_up_process()
-    app(prog_name="jaxkf")
+    with own_process():
+        from jaxkf.cli.commands import app
+
+        app(prog_name="jaxkf")

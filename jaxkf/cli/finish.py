@@ -1,7 +1,8 @@
 """What the commands that write a report do last."""
 
 import shlex
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 
 import typer
@@ -42,22 +43,19 @@ def command(context: typer.Context) -> str:
 
 
 def publish(outcome: Outcome, run: Run, out: Path) -> None:
-    """Write the results on one series, and print their gist."""
+    """Print the gist of the results on one series, and write them."""
     fit, verdict = outcome.analysis.fit, outcome.verdict.for_command_line()
-    with replacing(out, RESULT_FILES) as draft:
-        write_outcome(outcome, run, draft)
     table = []
     if fit:
         table = [*summary.aligned(summary.cells([*outcome.measures, *summary.shown(fit)])), "", summary.footer(fit)]
-    _print(outcome.reading, [*table, *outcome.sentences], verdict, out)
+    _print(outcome.reading, [*table, *outcome.sentences], verdict)
+    _write(partial(write_outcome, outcome, run), out)
     if fit and not fit.converged:
         _end_unconverged(str(verdict.concerns[0]))
 
 
 def publish_many(overview: Overview, run: Run, out: Path) -> None:
     fit, verdict = overview.fit, overview.verdict.for_command_line()
-    with replacing(out, RESULT_FILES) as draft:
-        write_overview(overview, run, draft)
     lines = []
     if fit:
         lines = [*summary.aligned(summary.cells(summary.shown(fit, members=False))), "", summary.footer(fit), ""]
@@ -68,25 +66,32 @@ def publish_many(overview: Overview, run: Run, out: Path) -> None:
     if len(fitted) > _MOST_PRINTED:
         lines.append(f"... and {len(fitted) - _MOST_PRINTED} more")
     lines += [f"The whole table is {out / 'results.csv'}", "", *overview.sentences]
-    _print(overview.reading, lines, verdict, out)
+    _print(overview.reading, lines, verdict)
+    _write(partial(write_overview, overview, run), out)
     if not overview.converged:
         _end_unconverged(verdict.concerns[0].problem)
 
 
 def publish_problem(estimation: Estimation, run: Run, out: Path) -> None:
     fit, verdict = estimation.view.fit, estimation.verdict.for_command_line()
-    with replacing(out, RESULT_FILES) as draft:
-        write_estimation(estimation, run, draft)
     table = [*summary.aligned(summary.cells(summary.shown(fit))), "", summary.footer(fit)]
-    _print(estimation.reading, [*table, *summary.sentences(fit)], verdict, out)
+    _print(estimation.reading, [*table, *summary.sentences(fit)], verdict)
+    _write(partial(write_estimation, estimation, run), out)
     if not fit.converged:
         _end_unconverged(str(verdict.concerns[0]))
 
 
-def _print(reading: list[str], findings: list[str], verdict: Verdict, out: Path) -> None:
+def _print(reading: list[str], findings: list[str], verdict: Verdict) -> None:
     """The verdict comes last, where a terminal leaves it in view."""
-    text = "\n".join([*reading, "", *findings, "", str(verdict), "", f"The report is {out / 'report.html'}"])
+    text = "\n".join([*reading, "", *findings, "", str(verdict), ""])
     typer.echo(printable(text))
+
+
+def _write(write: Callable[[Path], None], out: Path) -> None:
+    """This follows the printing, since drawing takes seconds."""
+    with replacing(out, RESULT_FILES) as draft:
+        write(draft)
+    typer.echo(printable(f"The report is {out / 'report.html'}"))
 
 
 def _end_unconverged(message: str) -> None:

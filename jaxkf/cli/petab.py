@@ -8,7 +8,6 @@ from jaxkf.cli.datafile import DataFile
 from jaxkf.cli.request import Request
 from jaxkf.cli.unknowns import with_detail
 from jaxkf.fitting.result import view_of
-from jaxkf.importers.petab.problem import ITERATIONS, STARTS, read_petab
 from jaxkf.report.page import Run, settings_of
 from jaxkf.report.petab import Estimation
 
@@ -17,6 +16,8 @@ _ALLOWED = ("starts", "seed", "max_iterations", "max_seconds", "vary", "knots", 
 
 
 def fit_problem(file: Path, data: DataFile, request: Request, command: str, out: Path) -> None:
+    from jaxkf.importers.petab.problem import ITERATIONS, STARTS, read_petab
+
     allowed = Request(**{name: getattr(request, name) for name in _ALLOWED})
     if data != DataFile() or request != allowed:
         flags = ", ".join(f"--{name.replace('_', '-')}" for name in _ALLOWED)

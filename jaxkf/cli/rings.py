@@ -14,6 +14,7 @@ from jaxkf.diagnostics.resemblance import Resemblance
 from jaxkf.fitting.checks.concern import number
 from jaxkf.fitting.checks.convergence import is_interrupted, is_stopped
 from jaxkf.fitting.result import Fit, view_of
+from jaxkf.fitting.uncertainty.propagation import smoothed
 from jaxkf.report.course import Analysis
 from jaxkf.report.replicas import resemblance_of
 from jaxkf.systems import repressilator, repressilator_cell_for, repressilator_for
@@ -131,8 +132,8 @@ def _noting(tried: Tried, note: str) -> Tried:
 
 def _resemblance(fit: Fit) -> Resemblance | None:
     view = view_of(fit)
-    states, _ = view.smoothed(None)
-    return resemblance_of(Analysis.of(view), np.asarray(states.mean[0]))
+    states, _ = smoothed(view.rerun())
+    return resemblance_of(Analysis.of(view), np.asarray(states.mean)[0])
 
 
 def _finished(tried: Tried, table: Table, trial: Trial) -> Tried:

@@ -14,8 +14,8 @@ from collections.abc import Callable, Iterator, Mapping
 from multiprocessing.connection import Connection
 from typing import TypeVar
 
-from jaxkf.cli.process import set_up_process
-from jaxkf.fitting import threads
+from jaxkf.cli.process import own_process
+from jaxkf.numerics import threads
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -84,8 +84,7 @@ def _processes(job: Callable, count: int) -> Iterator[list[Connection]]:
 
 def _serve(job: Callable, connection: Connection) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the command stops its workers itself
-    set_up_process()
-    with contextlib.suppress(EOFError, BrokenPipeError):
+    with own_process(), contextlib.suppress(EOFError, BrokenPipeError):
         connection.send("ready")
         while True:
             connection.send(job(*connection.recv()))

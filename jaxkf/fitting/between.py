@@ -31,4 +31,5 @@ def with_rows_at(model: Model, data: Data, times: np.ndarray) -> tuple[Model, Da
         ys=np.insert(data.ys, at, np.nan, 0),
         times=np.insert(data.times, at, np.concatenate(added)),
     )
-    return model._replace(events=tuple(event._replace(_idle=new) for event in model.events)), joined
+    passing = lambda event: event._replace(_idle=new) if event.at is None and event.when is None else event
+    return model._replace(events=tuple(map(passing, model.events))), joined

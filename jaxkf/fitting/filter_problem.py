@@ -1,5 +1,6 @@
 """A problem whose passes over the data are those of a filter."""
 
+import contextlib
 import dataclasses
 from functools import cached_property
 from typing import Self
@@ -11,6 +12,7 @@ from jax.sharding import Mesh
 
 from jaxkf.diagnostics.consistency import has_normal_errors
 from jaxkf.filters.certain import Certain
+from jaxkf.filters.ekf import EKF
 from jaxkf.filters.gaussian import GaussianFilter
 from jaxkf.filters.method import Method
 from jaxkf.fitting.checks.in_use import InUse
@@ -116,9 +118,24 @@ class FilterProblem(FitProblem):
         return self.remembered("run", setting, vector, run)
 
     def exact_slopes(self, vector: np.ndarray, setting: Setting) -> Tangents:
-        slots = {name: x if name in self._pieces else x[self.data.starts] for name, x in self.tree.rows.slots.items()}
-        arguments = *self._arguments(vector, setting), slots, len(self.tree.dense), self.keeps_states
+        arguments = self._slopes_arguments(vector, setting)
         return self.remembered("slopes", setting, vector, lambda: self._filtering.jacobian(*arguments))
+
+    def _slopes_arguments(self, vector: np.ndarray, setting: Setting) -> tuple:
+        slots = {name: x if name in self._pieces else x[self.data.starts] for name, x in self.tree.rows.slots.items()}
+        return *self._arguments(vector, setting), slots, len(self.tree.dense), self.keeps_states
+
+    def prepare(self, exact: bool) -> None:
+        """Begin to compile the passes that a search will need, side by side. `exact` says which derivatives."""
+        start = self.prior.guess
+        setup, values, draw = self._arguments(start, ROUGH)
+        self._filtering.prepare_run(setup, values, draw, self.keeps_covariances)
+        with contextlib.suppress(Exception):  # a model without derivatives fails later, after the checks of its input
+            if exact:
+                self._filtering.prepare_jacobian(*self._slopes_arguments(start, ROUGH))
+            is_plain = self.roles.linear or self.roles.certain  # so that no check of the linearisation follows
+            if self.is_gaussian and not (exact and is_plain):
+                self._linearizing.prepare(_for_linearizing(setup), values)
 
     def reverse_gradient(self, vector: np.ndarray, setting: Setting) -> np.ndarray:
         """The log-likelihood's gradient, at a cost that does not grow with the number of unknowns."""
@@ -132,28 +149,29 @@ class FilterProblem(FitProblem):
         """`by_row` gives each term's values (N, L) in place of the vector's, so that a constant may differ by row."""
         level = self.effort.level  # derivatives can need shorter steps than the filter did
         setup, values, _ = self._arguments(vector, Setting(setting.rough), level._replace(budget=10 * level.budget))
-        return self._linearizing(setup, by_row or values, visits)
+        return self._linearizing(_for_linearizing(setup), by_row or values, visits)
 
     def first_sensor(self, vector: np.ndarray, state: np.ndarray) -> np.ndarray:
         """(m, n): the observation's Jacobian at the first row."""
         setup, values, _ = self._arguments(vector, PLAIN)
         first = {name: x[0] for name, x in values.items()}
-        return np.asarray(sensor_jacobian(setup, first, Step.of(self.data, self._pieces, np.array(0)), state))
+        return np.asarray(
+            sensor_jacobian(_for_linearizing(setup), first, Step.of(self.data, self._pieces, np.array(0)), state)
+        )
 
-    def linear_filter(self, vector: np.ndarray, setting: Setting) -> LinearFilter:
-        """The filter linearised about its pass at this vector."""
+    def linear_filter(self, vector: np.ndarray, setting: Setting, of_jacobians: Setting = ROUGH) -> LinearFilter:
+        """The filter linearised about its pass at this vector. For a search, coarse Jacobians are enough."""
 
         def build() -> LinearFilter:
             if self.keeps_covariances:
                 run = self.run(vector, setting)
             else:
                 run = self._filtering.run(*self._arguments(vector, setting), covariances=True)
-            # Only Jacobians are read, for which a coarse solution is enough.
             visits = Visits.from_filter(run, self.data.before, np.arange(len(self.data.ys)))
-            model = self.linearize(vector, ROUGH, visits)
+            model = self.linearize(vector, of_jacobians, visits)
             return LinearFilter(self.data, run, model, isinstance(self.model.dynamics, ODE))
 
-        return self.remembered("linear", setting, vector, build)
+        return self.remembered(("linear", of_jacobians), setting, vector, build)
 
     @cached_property
     def _pieces(self) -> dict:
@@ -204,6 +222,11 @@ class FilterProblem(FitProblem):
             model = with_effort(setup.model, *(level or self.effort.level))
             setup = setup._replace(model=model._replace(dynamics=model.dynamics._replace(tolerance=tolerance)))
         return setup, {name: vector[positions] for name, positions in self.positions_read.items()}, setting.draw
+
+
+def _for_linearizing(setup: Setup) -> Setup:
+    """The model's Jacobians do not depend on the filter, so all filters share their program."""
+    return setup._replace(method=EKF(), key=None)
 
 
 def _examined(model: Model, data: Data) -> Model:

@@ -159,6 +159,7 @@ def _checked(objective: Objective) -> Objective:
     if (curves := jumping(problem)) and not (objective.is_likelihood and problem.is_gaussian):
         raise ValueError(f"jumps=True in {curves[0].name!r} needs horizon=1 and a Gaussian filter, such as EKF or UKF.")
     faults.refuse_unclear_times(problem)
+    problem.prepare(objective.is_exact and not objective.is_random)
     run = problem.run(start, ROUGH)
     first_faults = np.array([codes[np.argmax(codes != 0)] for codes in problem.data.split(run.faults)])
     if first_faults.max() >= Fault.DATA:

@@ -29,6 +29,7 @@ from jaxkf.inference.results import Estimate, Moments, draw_band, normal_quantil
 from jaxkf.inference.rows import as_key
 from jaxkf.model.calendar import as_days, labelled, plottable
 from jaxkf.model.validation import as_count
+from jaxkf.programs.program import keeping_verbs
 from jaxkf.types import UserParams
 
 if TYPE_CHECKING:
@@ -112,7 +113,7 @@ class Fit(Findings):
             times: where to give the states, by default at the rows. An `ODE` has them at any time from the first.
             series: the label or position of one, if there are several.
         """
-        with jax.enable_x64(True):
+        with jax.enable_x64(True), keeping_verbs():
             states, added = propagation.smooth(
                 self._refittable().problem.filtered, self._estimates, self._days(times), series
             )
@@ -123,7 +124,7 @@ class Fit(Findings):
 
         The band holds the uncertainty of the states and of the parameters, and not the noise of a new measurement.
         """
-        with jax.enable_x64(True):
+        with jax.enable_x64(True), keeping_verbs():
             found = propagation.fitted(self._refittable().problem, self._estimates, self._days(times), series)
         return self._in_precision(found)
 
@@ -137,7 +138,7 @@ class Fit(Findings):
             inputs: one row for each future time; or, as for the verb, for the data's times and those.
             series: the label or position of one, if there are several.
         """
-        with jax.enable_x64(True):
+        with jax.enable_x64(True), keeping_verbs():
             found = propagation.forecast(self._refittable().problem.filtered, self._estimates, ahead, inputs, series)
         return found._replace(
             states=self._in_precision(found.states), observations=self._in_precision(found.observations)

@@ -11,11 +11,16 @@ from jaxkf.filters.ekf import EKF
 from jaxkf.fitting.data import Data
 from jaxkf.inference import driver, verbs
 from jaxkf.inference.problem import Place, Problem
+from jaxkf.inference.results import Moments
 from jaxkf.inference.rows import Rows
 from jaxkf.model.displaced import error_count
 from jaxkf.model.pieces import Model
 from jaxkf.numerics import linalg
+from jaxkf.numerics.padding import padded_rows
 from jaxkf.types import UserParams
+
+_USUAL_ROWS = 1024  # which hold a report's rows and those between them
+_MOST_PADDING = 2**20  # numbers
 
 
 class Signal(NamedTuple):
@@ -28,13 +33,17 @@ class Signal(NamedTuple):
         return Signal(self.mean[rows], self.variance[rows], self.noise[rows], self.reads)
 
 
+def spread_of(states: Moments) -> np.ndarray:
+    """The covariances, or the variances where a method keeps only those."""
+    return np.asarray(states.variance if states.cov is None else states.cov)
+
+
 def signal_of(model: Model, params: UserParams, data: Data, mean: np.ndarray, spread: np.ndarray) -> Signal:
     """The signal at each row, from the states' means and their covariances or variances, `spread`.
 
     Correlated errors count as noise. If their states follow the model's own, as in a fit's passes, they are ignored.
     """
-    # The last row is repeated up to a power of two, so that series of about the same length share one program.
-    padded = np.minimum(np.arange(1 << (len(mean) - 1).bit_length()), len(mean) - 1)
+    padded = padded_rows(len(mean), least=min(_USUAL_ROWS, _MOST_PADDING // spread[0].size))
     found = _signal(*sensor_problem(model, params, data.take(padded)), mean[padded], spread[padded])
     return Signal._make(map(np.asarray, found)).at(np.arange(len(mean)))
 

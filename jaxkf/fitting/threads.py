@@ -1,7 +1,6 @@
 """Keep BLAS to one thread while a fit's matrices are small. Its other threads would only spin beside the work."""
 
 import contextlib
-import os
 from functools import cache
 from typing import TYPE_CHECKING
 
@@ -18,11 +17,6 @@ def blas_threads(problem: FitProblem) -> contextlib.AbstractContextManager:
     if problem.roles.states + len(problem.tree.dense) > _SMALL:
         return contextlib.nullcontext()
     return _controller().limit(limits=1, user_api="blas")
-
-
-def cores() -> int:
-    """The number of cores that this process may use."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 @cache

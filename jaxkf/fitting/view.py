@@ -14,10 +14,10 @@ from jaxkf.fitting.checks.verdict import Verdict
 from jaxkf.fitting.filter_problem import FilterProblem
 from jaxkf.fitting.findings import Findings
 from jaxkf.fitting.optimize.search import Search
+from jaxkf.fitting.rerun import Rerun
 from jaxkf.fitting.rivals.results import Contest, Ranked
 from jaxkf.fitting.uncertainty import propagation
 from jaxkf.fitting.uncertainty.estimates import Estimates
-from jaxkf.inference.results import Estimate
 from jaxkf.model.calendar import Calendar
 
 
@@ -69,10 +69,9 @@ class View:
         """The columns NAME, NAME_low and NAME_high of every parameter."""
         return self.fit._columns(times)
 
-    def smoothed(self, times: np.ndarray | None) -> tuple[Estimate, propagation.Added]:
-        """A lone series' states, and apart from them the covariances that the parameters' uncertainty adds."""
-        with jax.enable_x64(True):
-            return propagation.smooth(self.problem, self.estimates, times, None)
+    def rerun(self, times: np.ndarray | None = None) -> Rerun:
+        """A lone series at the estimates, with empty rows at any further times. Use it with float64 enabled."""
+        return propagation.with_rows(self.problem, self.estimates, times, None)[0]
 
     def held_out(self) -> holdout.HeldOut:
         assert self.search is not None

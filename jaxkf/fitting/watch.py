@@ -13,6 +13,10 @@ from typing import NamedTuple
 
 import jax
 
+from jaxkf.programs import timing
+
+_COMPILING = ("/jax/core/compile/", timing.PREFIX)  # how the names of such events begin
+
 
 class StageRun(NamedTuple):
     """One line of `fit.history`.
@@ -140,11 +144,11 @@ def _listen_to_the_compiler() -> None:
     """JAX announces the start of each step of a compilation as a scalar, and its end as a duration."""
 
     def begins(event: str, value: float, **details: object) -> None:
-        if event.startswith("/jax/core/compile/") and (running := _STAGE.get()):
+        if event.startswith(_COMPILING) and (running := _STAGE.get()):
             running.compilers += 1
 
     def ends(event: str, duration_secs: float, **details: object) -> None:
-        if event.startswith("/jax/core/compile/") and (running := _STAGE.get()):
+        if event.startswith(_COMPILING) and (running := _STAGE.get()):
             running.compilers -= 1
             running.compiling += 0 if running.compilers else duration_secs
 

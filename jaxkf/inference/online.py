@@ -26,9 +26,9 @@ from jaxkf.model.params import Params, as_params, calendar_for
 from jaxkf.model.pieces import Model
 from jaxkf.model.validation import as_floats, optional
 from jaxkf.numerics.node import Node, static
-from jaxkf.numerics.packing import packed_jit
 from jaxkf.numerics.precision import cast_floats, without_overflow
 from jaxkf.numerics.tracing import is_concrete
+from jaxkf.programs.packing import packed_jit
 from jaxkf.types import Input, Numbers, Seed, UserParams
 
 _REPEAT_STREAMS = 1000  # folded into the key of a row's later updates, well clear of the numbers of `Row.stream`

@@ -73,12 +73,14 @@ class Moments(Node):
     @property
     def variance(self) -> Array:
         """(T, n)."""
-        return jnp.diagonal(self.cov, axis1=-2, axis2=-1) if self._variance is None else self._variance
+        return self.cov.diagonal(axis1=-2, axis2=-1) if self._variance is None else self._variance
 
     @property
     def std(self) -> Array:
         """(T, n) standard deviations."""
-        return jnp.sqrt(self.variance)
+        variance = self.variance
+        with np.errstate(invalid="ignore"):  # JAX would compile for arrays on the host, and might round them
+            return np.sqrt(variance) if isinstance(variance, np.ndarray) else jnp.sqrt(variance)
 
     def interval(self, level: float = 0.95) -> tuple[Array, Array]:
         """The lower and upper ends, each (T, n), of the interval at each time.

@@ -94,10 +94,17 @@ def as_inputs(inputs: InputRows, count: int) -> InputRows:
 def as_key(key: Seed) -> Array:
     """A JAX key, from a key of either style or a whole number."""
     if isinstance(key, int | np.integer):
-        return jax.random.key(key)
+        return _key_of(key)
     if not isinstance(key, jax.Array | np.ndarray):
         raise TypeError(f"key must be jax.random.key(seed), not {type(key).__name__}.")
     return key if jnp.issubdtype(key.dtype, jax.dtypes.prng_key) else jax.random.wrap_key_data(key)  # type: ignore[arg-type, return-value]
+
+
+def _key_of(seed: int | np.integer) -> Array:
+    """`jax.random.key(seed)`, written out where that is simple, since it would be compiled."""
+    if jax.config.jax_default_prng_impl == "threefry2x32" and 0 <= seed < 2**31:  # type: ignore[attr-defined]
+        return jax.random.wrap_key_data(jax.device_put(np.array([0, seed], np.uint32)))
+    return jax.random.key(seed)
 
 
 def check_model(model: object) -> None:

@@ -2,6 +2,7 @@
 
 import warnings
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -64,6 +65,11 @@ class Status(Node):
     def fine() -> "Status":
         return Status(jnp.int32(-1), jnp.int32(Fault.NONE))
 
+    @staticmethod
+    def fine_on_host() -> "Status":
+        """`fine`, for results that NumPy computed."""
+        return Status(*jax.device_put((np.int32(-1), np.int32(Fault.NONE))))
+
     @property
     def ok(self) -> Array:
         """Whether nothing failed."""
@@ -83,7 +89,7 @@ class Status(Node):
         return f"Status({self.message!r})" if is_concrete(self) else "Status(traced)"
 
     def __bool__(self) -> bool:
-        return bool(np.all(self.ok))
+        return not np.asarray(self.code).any()
 
     def _note(self, row: Array | int, fault: Array) -> "Status":
         """Record a fault unless there was one before."""

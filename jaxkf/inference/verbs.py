@@ -23,9 +23,9 @@ from jaxkf.model.calendar import as_days
 from jaxkf.model.covariance import examined
 from jaxkf.model.params import Params, as_params, calendar_for
 from jaxkf.model.pieces import ODE, Model
-from jaxkf.numerics.packing import packed_jit
 from jaxkf.numerics.precision import cast_floats
 from jaxkf.numerics.tracing import is_concrete
+from jaxkf.programs.packing import packed_jit
 from jaxkf.types import InputRows, Measurements, Seed, Times, UserParams
 
 _NOTABLE_LOSS = 0.01  # of probability off a grid's edge in one step
@@ -136,6 +136,7 @@ def compiled(verb: Callable) -> Callable:
             problem = problem.simplified(first)
         return verb(problem, rows, *more)
 
+    run.__name__ = verb.__name__
     return with_nan_debugging(more_precisely_if_needed(changing_over_if_needed(with_sharding_advice(packed_jit(run)))))
 
 

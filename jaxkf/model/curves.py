@@ -12,9 +12,12 @@ from jaxkf.model.calendar import Calendar, as_days
 from jaxkf.model.clock import Time, split
 from jaxkf.model.splines import Basis, Pieces
 from jaxkf.numerics.node import Node, static
+from jaxkf.numerics.padding import padded_rows
 from jaxkf.numerics.precision import cast_floats
 from jaxkf.numerics.tracing import is_concrete
 from jaxkf.types import NumericArray, Times
+
+_USUAL_PIECES = 512
 
 
 class Curve(Node):
@@ -49,6 +52,11 @@ class Curve(Node):
             return jax.device_put(values) if values.dtype == dtype else values  # type: ignore[return-value]
         values = _evaluate(cast_floats(self, dtype), split(times.reshape(-1), dtype))
         return values.reshape(times.shape + values.shape[1:])
+
+    def padded(self) -> "Curve":
+        """The same function, with its last piece repeated, so that curves of about its size share a program."""
+        fill = lambda x: np.asarray(x)[padded_rows(len(x), _USUAL_PIECES)]
+        return Curve(cast(Array, fill(self.coefficients)), jax.tree.map(fill, self.pieces), self.bounds)
 
     def __repr__(self) -> str:
         return f"Curve({np.shape(self.coefficients)[0]} coefficients)"

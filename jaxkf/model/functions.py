@@ -2,8 +2,10 @@
 
 import contextlib
 import functools
+import itertools
 from collections.abc import Callable, Iterator
-from typing import ClassVar
+from contextvars import ContextVar
+from typing import ClassVar, NamedTuple
 
 import jax
 import numpy as np
@@ -14,6 +16,10 @@ from jaxtyping import PyTree
 from jaxkf.model.surroundings import Path, snapshot
 from jaxkf.numerics.node import Node, static
 from jaxkf.types import Input, UserParams
+
+_listener: ContextVar[Callable[["Call", bool], None] | None] = ContextVar("listener", default=None)
+_hearing = ContextVar("hearing", default=0)  # the number of the present `listening`
+_hearings = itertools.count(1)
 
 
 class Watched:
@@ -67,7 +73,12 @@ class Watched:
         return repr(self.value)
 
 
-jax.tree_util.register_pytree_node(Watched, lambda self: ((), (self, self.current_version())), lambda key, _: key[0])
+def _flatten(value: Watched) -> tuple[tuple, tuple]:
+    """With a new listener the structure is new, so JAX reuses no trace whose calls that listener did not hear."""
+    return (), (value, value.current_version(), _hearing.get())
+
+
+jax.tree_util.register_pytree_node(Watched, _flatten, lambda key, _: key[0])
 
 
 def _changes(before: dict, after: dict) -> set[Path]:
@@ -113,8 +124,12 @@ class Function(Node):
     keywords: dict
 
     def __call__(self, *args: PyTree, **keywords: object) -> PyTree:
+        parts = list(filter(_is_watched, jax.tree.leaves(self.body, is_leaf=_is_watched)))
         with contextlib.ExitStack() as stack:
-            for part in filter(_is_watched, jax.tree.leaves(self.body, is_leaf=_is_watched)):
+            if parts and (listener := _listener.get()):
+                stack.push(lambda failure, *_: listener(Call(self, args, keywords), failure is None))
+                stack.callback(_listener.reset, _listener.set(None))  # what it calls in turn is part of this call
+            for part in parts:
                 stack.enter_context(part.running())
             return unwatched(self.body)(*self.args, *args, **self.keywords, **keywords)
 
@@ -125,6 +140,21 @@ class Function(Node):
 
     def __repr__(self) -> str:
         return repr(self.body)
+
+
+class Call(NamedTuple):
+    function: Function
+    args: tuple
+    keywords: dict
+
+
+@contextlib.contextmanager
+def listening(listener: Callable[[Call, bool], None]) -> Iterator[None]:
+    """Tell the listener of each call that the library makes to a user's function, and whether it succeeded."""
+    with contextlib.ExitStack() as stack:
+        stack.callback(_listener.reset, _listener.set(listener))
+        stack.callback(_hearing.reset, _hearing.set(next(_hearings)))
+        yield
 
 
 class Named(Node):

@@ -31,6 +31,8 @@ eval_jaxpr = _find("jax.core.eval_jaxpr")
 dce_rules = _find("jax.interpreters.partial_eval.dce_rules")
 dce_jaxpr_consts = _find("jax.interpreters.partial_eval.dce_jaxpr_consts")
 set_xla_metadata = _find("jax.experimental.xla_metadata.set_xla_metadata")
+trace_context = _find("jax._src.config.trace_context")
+trace_state_clean = _find("jax._src.core.trace_state_clean")
 checkify_rules = _find("jax._src.checkify.error_checks")
 checkify_jaxpr = _find("jax._src.checkify.checkify_jaxpr")
 

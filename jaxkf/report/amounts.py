@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxkf.fitting.data import Data
 from jaxkf.fitting.interpreted import Interpreted
-from jaxkf.fitting.signal import signal_of
+from jaxkf.fitting.signal import signal_of, spread_of
 from jaxkf.inference.results import Estimate
 from jaxkf.model.pieces import Model, Observation
 from jaxkf.report.axes import Band
@@ -28,7 +28,7 @@ def amounts_of(model: Model, params: UserParams, data: Data, states: Estimate, f
         return Amounts(states, Band(mean, mean - Z_95 * sd, mean + Z_95 * sd), free_states)
     reading_logs = dataclasses.replace(model, observation=Observation(logs.fn, cov=0.0))
     rows = dataclasses.replace(data, ys=mean)
-    spread = np.asarray(states.variance if states.cov is None else states.cov)
+    spread = spread_of(states)
     estimated = signal_of(reading_logs, params, rows, mean, spread)
     free = signal_of(reading_logs, params, rows, free_states, spread)
     median, log_sd = np.exp(estimated.mean), np.sqrt(estimated.variance)

@@ -1,8 +1,6 @@
 """One panel of a plot: its scale, its time axis, and bands that stay honest where they have no end."""
 
-import io
 import math
-from collections.abc import Callable
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -20,44 +18,15 @@ FREE = "#d1620a"  # the free run
 DATA = "#444444"
 PALE = 0.13  # the opacity of a band that lies behind the rest
 
-_STYLE = {
-    "text.parse_math": False,
-    "text.usetex": False,
-    "font.size": 9,
-    "axes.spines.top": False,
-    "axes.spines.right": False,
-    "axes.formatter.useoffset": False,
-    "axes.formatter.limits": (-4, 6),
-    "agg.path.chunksize": 10_000,
-}
 _DECADES_FOR_LOG = 2
 _MOST_WIDENING = 1.0  # what a band may add at each end of the axis, as a multiple of the lines' range
 _MOST_POINTS = 20_000
-
-
-class Panel(NamedTuple):
-    title: str
-    png: bytes
-    remark: str = ""
 
 
 class Band(NamedTuple):
     centre: np.ndarray
     low: np.ndarray
     high: np.ndarray
-
-
-def panel(title: str, draw: Callable[["Axes"], str | None], height: float = 2.3, fitted: bool = False) -> Panel:
-    """Draw one panel. `draw` may return a remark. With `fitted`, margins follow the labels, which is slower."""
-    import matplotlib
-    from matplotlib.figure import Figure
-
-    with matplotlib.rc_context(_STYLE):  # type: ignore[arg-type]
-        figure = Figure(figsize=(4.6, height), layout="constrained" if fitted else None)
-        remark = draw(figure.add_subplot() if fitted else figure.add_axes((0.125, 0.19, 0.855, 0.73)))
-        image = io.BytesIO()
-        figure.savefig(image, format="png", dpi=160)
-    return Panel(title, image.getvalue(), remark or "")
 
 
 def short(name: str, most: int = 40) -> str:

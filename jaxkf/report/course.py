@@ -1,6 +1,7 @@
 """The states and the signal of one series, also between its rows."""
 
 import dataclasses
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -12,8 +13,8 @@ from jaxkf.filters.method import Method
 from jaxkf.fitting.between import with_rows_at
 from jaxkf.fitting.data import Data
 from jaxkf.fitting.findings import Findings
-from jaxkf.fitting.signal import Signal, signal_of
-from jaxkf.fitting.uncertainty.propagation import widened
+from jaxkf.fitting.signal import Signal, signal_of, spread_of
+from jaxkf.fitting.uncertainty.propagation import smoothed, widened
 from jaxkf.fitting.view import View
 from jaxkf.inference import verbs
 from jaxkf.inference.results import Estimate
@@ -92,23 +93,35 @@ def courses_of(analysis: Analysis) -> Courses:
     return Courses(_course(analysis, analysis.model, analysis.data, has_rows_between=False), fine, predictive)
 
 
+def starting_from(model: Model, state: np.ndarray) -> Model:
+    """The model, known to be in this state at its first row."""
+    return dataclasses.replace(model, initial=Gaussian(state, 0.0), start=None)
+
+
 def _course(analysis: Analysis, model: Model, data: Data, has_rows_between: bool) -> Course:
     series: dict[str, PyTree] = {"times": data.times, "inputs": data.inputs}
     added = None  # the covariances that the parameters' uncertainty adds
-    if analysis.view:
-        states, added = analysis.view.smoothed(data.times if has_rows_between else None)
+    rerun = analysis.view.rerun(data.times if has_rows_between else None) if analysis.view else None
+    if rerun:
+        states, added = smoothed(rerun)
     else:
         estimate = verbs.smooth if analysis.smoothed else verbs.filter
         states = estimate(model, analysis.params, data.ys, **series, method=analysis.method, key=analysis.key)
     if not states.status:
         raise ValueError(f"The filter failed. {states.status.message}")
-    spread = np.asarray(states.variance if states.cov is None else states.cov)
-    signal = signal_of(model, analysis.params, data, np.asarray(states.mean), spread)
-    from_first = dataclasses.replace(model, initial=Gaussian(states.mean[0], 0.0), start=None)
-    free = simulate(from_first, analysis.params, None, **series, noise=False)
+    spread = spread_of(states)
+    signal_in = rerun.signal if rerun else partial(signal_of, model, analysis.params, data)
+    signal = signal_in(np.asarray(states.mean), spread)
+    first = np.asarray(states.mean)[0]
+    free_states = rerun.free_run(first) if rerun else None
+    if free_states is None:
+        free = simulate(starting_from(model, first), analysis.params, None, **series, noise=False)
+        free_states, free_readings = np.asarray(free.states), np.asarray(free.observations)
+    else:
+        free_readings = signal_in(free_states, spread).mean
     if added is not None:
         states = widened(states, added.states)
         signal = signal._replace(variance=signal.variance + np.einsum("kii->ki", added.signal))
     finite = lambda values: np.where(np.isfinite(values), values, np.nan)
-    amounts = amounts_of(model, analysis.params, data, states, finite(free.states))
-    return Course(data.times, states, signal, amounts, finite(free.observations))
+    amounts = amounts_of(model, analysis.params, data, states, finite(free_states))
+    return Course(data.times, states, signal, amounts, finite(free_readings))

@@ -11,8 +11,9 @@ from jaxkf.diagnostics.resemblance import channels_to_compare
 from jaxkf.fitting.checks import identification
 from jaxkf.fitting.rivals.results import CLEAR_LEAD, Contest
 from jaxkf.fitting.view import View, plot_times
-from jaxkf.report.axes import DATA, ESTIMATE, FREE, PALE, TRUTH, Band, OverTime, Panel, panel, short, suits_log
+from jaxkf.report.axes import DATA, ESTIMATE, FREE, PALE, TRUTH, Band, OverTime, short, suits_log
 from jaxkf.report.outcome import Outcome
+from jaxkf.report.panels import Panel, fitted_panel, panel
 from jaxkf.report.predictive import Z_95
 from jaxkf.report.source import Source
 
@@ -103,7 +104,7 @@ def explanations(view: View) -> Iterator[Plot]:
             ax.set(xlim=(0, 1.12), xticks=[0, 0.5, 1], xlabel="probability")
 
         caption = "Each parameter was tried as the one curve, with everything else fitted anew."
-        yield Plot("Which parameter varies?", caption, [panel("", draw_ranking, _height(names), fitted=True)])
+        yield Plot("Which parameter varies?", caption, [fitted_panel("", draw_ranking, _height(names))])
 
     def draw_contest(contest: Contest, ax: "Axes") -> None:
         leads = np.array([rival.lead for rival in contest.rivals])
@@ -116,9 +117,7 @@ def explanations(view: View) -> Iterator[Plot]:
 
     if contests := [contest for contest in view.contests if contest.rivals][:MOST_PANELS]:
         caption = "A curve has beaten the rivals whose bars pass the grey band to the right. Those to the left beat it."
-        panels = [
-            panel(each.curve, partial(draw_contest, each), _height(each.rivals), fitted=True) for each in contests
-        ]
+        panels = [fitted_panel(each.curve, partial(draw_contest, each), _height(each.rivals)) for each in contests]
         yield Plot("Each curve against its rivals", caption, panels)
 
 
@@ -261,4 +260,4 @@ def correlations(view: View) -> Iterator[Plot]:
             ax.text(j, i, f"{below[i, j]:.2f}", ha="center", va="center", color=color, fontsize=8)
 
     caption = "Near 1 or -1, the data cannot tell a change in one from a change in the other."
-    yield Plot("Correlations of the estimates", caption, [panel("", draw, min(1.4 + 0.3 * count, 4.4), fitted=True)])
+    yield Plot("Correlations of the estimates", caption, [fitted_panel("", draw, min(1.4 + 0.3 * count, 4.4))])

@@ -8,6 +8,7 @@ import jax
 from jaxkf.fitting import summary
 from jaxkf.fitting.checks.verdict import Verdict
 from jaxkf.fitting.view import View
+from jaxkf.programs.program import keeping_verbs
 from jaxkf.report import figures, overview, single
 from jaxkf.report.course import Analysis
 from jaxkf.report.member import members_of
@@ -18,7 +19,7 @@ from jaxkf.report.source import Source
 
 def html_of(view: View, title: str, names: Sequence[str] | None) -> str:
     run = Run(title, settings=search_of(view))
-    with jax.enable_x64(True):
+    with jax.enable_x64(True), keeping_verbs():
         if not view.has_states or view.fit.checks is None:
             return _without_data(view, run).html()
         data = view.problem.data

@@ -98,7 +98,8 @@ class Outcome:
         return [columns.Column(shown(name), states.get(singular(name)), measures) for name, measures in pairs]
 
 
-def analyse(analysis: Analysis, source: Source, hold_out: bool = True) -> Outcome:
+def analyse(analysis: Analysis, source: Source, hold_out: bool = True, simulates: bool = True) -> Outcome:
+    """`hold_out` asks for forecasts of held-out rows, and `simulates` for all that comes from runs with noise."""
     view, fit, data = analysis.view, analysis.fit, analysis.data
     with warnings.catch_warnings(record=True, action="always", category=RuntimeWarning) as caught:
         courses = courses_of(analysis)
@@ -115,7 +116,7 @@ def analyse(analysis: Analysis, source: Source, hold_out: bool = True) -> Outcom
         except ValueError as error:
             notes.append(f"Forecasts of held-out rows could not be checked. {error}")
     cautions = tuple(Concern("warning", Severity.CAUTION, each) for each in warned)
-    account = account_of(view, 0) if view else Account()
+    account = account_of(view, 0) if view and simulates else Account()
     said = (*account.sentences, *notes)
-    resemblance = resemblance_of(analysis, np.asarray(courses.at_rows.states.mean[0]))
+    resemblance = resemblance_of(analysis, np.asarray(courses.at_rows.states.mean)[0]) if simulates else None
     return Outcome(source, analysis, courses, checks, held_out, said, cautions, account.measures, None, resemblance)

@@ -15,9 +15,10 @@ from jaxkf.fitting.view import View, plot_times
 from jaxkf.importers.petab.passes import TableProblem
 from jaxkf.importers.petab.specification import Scale
 from jaxkf.report import figures
-from jaxkf.report.axes import DATA, ESTIMATE, panel, short
+from jaxkf.report.axes import DATA, ESTIMATE, short
 from jaxkf.report.files import fit_summary, save_fit, write_summary
 from jaxkf.report.page import Page, Run, estimates_sheet
+from jaxkf.report.panels import panel
 from jaxkf.report.source import Source
 from jaxkf.tables import write_csv
 

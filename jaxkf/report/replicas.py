@@ -1,17 +1,18 @@
 """Recordings simulated from an analysis, at the data's own times."""
 
-import dataclasses
 import warnings
 
-import jax
 import numpy as np
 
 from jaxkf.diagnostics.resemblance import Resemblance, channels_to_compare
 from jaxkf.fitting.checks.in_use import InUse, families_of
 from jaxkf.inference.simulation import simulate
-from jaxkf.model.pieces import Gaussian
+from jaxkf.model.curves import Curve
+from jaxkf.model.params import leaves_of, with_values
 from jaxkf.noise import Censored
-from jaxkf.report.course import Analysis
+from jaxkf.numerics.padding import padded_rows
+from jaxkf.numerics.threads import side_by_side
+from jaxkf.report.course import Analysis, starting_from
 
 _FEWEST, _MOST = 20, 100
 _ROWS_IN_ALL = 500_000
@@ -23,11 +24,14 @@ def resemblance_of(analysis: Analysis, first_state: np.ndarray) -> Resemblance |
     can_sample = model.observation.log_density is None or model.observation.sample is not None
     if not (can_sample and InUse.of_model(model, analysis.method).process_noise and channels_to_compare(data.ys)):
         return None
-    from_first = dataclasses.replace(model, initial=Gaussian(first_state, 0.0), start=None)
-    draw = lambda key: simulate(from_first, analysis.params, key, times=data.times, inputs=data.inputs).observations
+    from_first, padded = starting_from(model, first_state), data.take(padded_rows(len(data.ys)))
+    params = with_values(
+        analysis.params, {name: each.padded() for name, each in leaves_of(analysis.params, Curve).items()}
+    )
+    draw = lambda seed: simulate(from_first, params, seed, times=padded.times, inputs=padded.inputs).observations
     count = int(np.clip(_ROWS_IN_ALL // len(data.times), _FEWEST, _MOST))
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # the check counts the failures itself
-        recordings = np.array([draw(key) for key in jax.random.split(jax.random.key(0), count)], float)
+        recordings = np.array(side_by_side(draw, range(count)), float)[:, : len(data.ys)]
     ys = data.ys
     if any(isinstance(each, Censored) for each in families_of(model.observation.noise)):
         # Any value past a limit may stand for it in the data, whereas simulations stop at the limit.

@@ -45,8 +45,9 @@ def _resemblance_summary(resemblance: Resemblance, names: Sequence[str]) -> list
 def write_outcome(outcome: Outcome, run: Run, folder: Path) -> None:
     source, view, course = outcome.source, outcome.analysis.view, outcome.courses.at_rows
     write_series(folder / "free_run.csv", source, course.times, source.names, course.free_run)
-    states = course.amounts.states.to_pandas()
-    write_series(folder / "states.csv", source, course.times, list(states), states.to_numpy())
+    states, names = course.amounts.states, outcome.state_names
+    titles = [*names, *(f"{name}_std" for name in names)]
+    write_series(folder / "states.csv", source, course.times, titles, np.hstack([states.mean, states.std]))
     if view:
         columns = view.over_time(course.times)
         values = np.column_stack(list(columns.values()))

@@ -16,6 +16,5 @@ params = {"a": jaxkf.Free(0.5, -1, 1), "b": jaxkf.Free(1.0)}
 def workspace(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.delenv("JAXKF_TRACEBACK", raising=False)
-    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))  # for worker processes
     Path("ar.py").write_text(MODEL_FILE)
     Path("data.csv").write_text("t,y\n0,1\n1,2\n2,1.5\n")

@@ -3,7 +3,7 @@ from pathlib import Path
 
 from typer.testing import CliRunner
 
-from jaxkf.cli import app
+from jaxkf.cli.commands import app
 
 HOSTILE = "=1+1<script>$\\frac$"
 

@@ -1,4 +1,3 @@
-import os
 import re
 from pathlib import Path
 
@@ -9,7 +8,6 @@ import pytest
 
 import jaxkf
 from jaxkf.cli.models import load_model
-from jaxkf.cli.process import prune
 from tests.cli.support import HOSTILE, run, summary
 from tests.promises.outputs import assert_as_released
 
@@ -195,12 +193,3 @@ def test_one_short_reporter_on_a_trend_is_fitted_and_its_limits_are_named(data_f
     data, free = (jaxkf.read_table(path).values for path in (data_folder / "elowitz2000.csv", "jaxkf-fit/free_run.csv"))
     assert np.std(data - free) < np.std(data) / 2
     assert "alpha0" in summary("jaxkf-fit")["unidentified"]
-
-
-def test_the_cache_keeps_the_latest_programs_that_fit(tmp_path):
-    for age, name in enumerate(["new-cache", "recent-cache", "old-cache", "notes.txt"]):
-        (tmp_path / name).write_bytes(bytes(100))
-        os.utime(tmp_path / name, (1000 - age, 1000 - age))
-    prune(tmp_path, 250)
-    assert {path.name for path in tmp_path.iterdir()} >= {"new-cache", "recent-cache", "notes.txt"}
-    assert not (tmp_path / "old-cache").exists()

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 IMPORT = """
 import os, sys, jax
 before = dict(os.environ), dict(jax.config.values)
-import jaxkf
+from jaxkf import *
 assert dict(os.environ) == before[0]
 assert before[1].items() <= jax.config.values.items()
 assert not {"pandas", "matplotlib", "diffrax"} & set(sys.modules)

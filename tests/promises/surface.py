@@ -19,7 +19,7 @@ import typer
 
 import jaxkf
 from jaxkf import Free, RandomEffect, Series, Varying
-from jaxkf.cli import app
+from jaxkf.cli.commands import app
 
 REGRESSION = jaxkf.Model(
     jaxkf.Map(lambda x, p, t, u: x, cov=0.0),

@@ -87,8 +87,10 @@ def _contrast(errors: np.ndarray, order: np.ndarray) -> _Contrast | None:
 
 def _klotz(sizes: np.ndarray, group: np.ndarray) -> float:
     """The p-value of equal scales in the groups, by Klotz's test, which compares their squared normal scores."""
-    from scipy import stats
+    from scipy.special import chdtrc, ndtri  # scipy.stats takes as long to import as a fit does
 
-    scores = stats.halfnorm.ppf(stats.rankdata(sizes) / (len(sizes) + 1)) ** 2
+    ordered = np.sort(sizes)
+    ranks = (np.searchsorted(ordered, sizes, "left") + np.searchsorted(ordered, sizes, "right") + 1) / 2
+    scores = ndtri((1 + ranks / (len(sizes) + 1)) / 2) ** 2
     counts, sums = np.bincount(group), np.bincount(group, scores - scores.mean())
-    return float(stats.chi2.sf((sums**2 / counts).sum() / scores.var(ddof=1), len(counts) - 1))
+    return float(chdtrc(len(counts) - 1, (sums**2 / counts).sum() / scores.var(ddof=1)))

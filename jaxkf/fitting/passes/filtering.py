@@ -25,6 +25,7 @@ from jaxkf.model.splines import Pieces
 from jaxkf.numerics.checkpoint import recomputed
 from jaxkf.numerics.fusion import fused
 from jaxkf.numerics.masks import merge, pick
+from jaxkf.programs.program import Program
 
 # The size of a block, if there are several series:
 _SERIES_PER_BLOCK = 32
@@ -131,6 +132,25 @@ class Filtering:
         flat = lambda x: np.asarray(x).reshape(x.shape[0] * x.shape[1], *x.shape[2:])
         return jax.tree.map(lambda *parts: np.concatenate([flat(x) for x in parts])[order], *outputs)
 
+    def prepare_run(self, setup: Setup, values: dict[str, np.ndarray], draw: int, covariances: bool) -> None:
+        block, own = next(self._each(values))
+        _run.prepare(self.mesh, covariances, setup, draw, self._blank(setup, values), own, block.chunks)
+
+    def prepare_jacobian(
+        self,
+        setup: Setup,
+        values: dict[str, np.ndarray],
+        draw: int,
+        slots: dict[str, np.ndarray],
+        count: int,
+        means: bool,
+    ) -> None:
+        block, own = next(self._each(values))
+        states, seeds = self._blank(setup, values), self._of_block(block, slots)
+        _push.prepare(
+            self.mesh, count, means, setup, draw, states, _no_tangents(states, count), own, seeds, block.chunks
+        )
+
     def run(self, setup: Setup, values: dict[str, np.ndarray], draw: int, covariances: bool) -> Run:
         states, outputs = self._blank(setup, values), []
         for block, own in self._each(values):
@@ -149,7 +169,7 @@ class Filtering:
     ) -> Tangents:
         """The rows' derivatives in `count` columns, by forward mode. `slots` says which column each value is."""
         states, outputs = self._blank(setup, values), []
-        tangents = [np.zeros((len(x), count, *x.shape[1:])) for x in states if _is_float(x)]
+        tangents = _no_tangents(states, count)
         for block, own in self._each(values):
             seeds = self._of_block(block, slots)
             states, tangents, output = _push(
@@ -179,6 +199,10 @@ def _is_float(x: Array) -> bool:
     return bool(jnp.issubdtype(x.dtype, jnp.floating))
 
 
+def _no_tangents(states: State, count: int) -> list[np.ndarray]:
+    return [np.zeros((len(x), count, *x.shape[1:])) for x in states if _is_float(x)]
+
+
 def _start(setup: Setup, free: Values, step: Step, key: Array | None) -> tuple[MethodState, Array]:
     progress = setup.problem(free, step, key).start(step.places[1], step.y)
     return progress.state, progress.status.code
@@ -188,7 +212,7 @@ def _first(values: Values, chunk: Chunk) -> tuple[Values, Step]:
     return {name: x[0] if name in chunk.steps.pieces else x for name, x in values.items()}, row_at(chunk.steps, 0)
 
 
-@jax.jit
+@Program
 def _blank_states(setup: Setup, values: Values, chunks: Chunk) -> State:
     one = lambda values, chunk: _start(setup, *_first(values, chunk), setup.key)[0]
     shapes = jax.tree.leaves(jax.eval_shape(one, *row_at((values, chunks), 0)))
@@ -244,7 +268,7 @@ def _over_chunks(fn: Callable, mesh: Mesh | None, *args: object) -> tuple:
     return sharded_vmap(fn, mesh)(*args) if mesh else lax.map(lambda own: fn(*own), args)
 
 
-@partial(jax.jit, static_argnums=(0, 1))
+@partial(Program, statics=2)
 def _run(mesh: Mesh | None, covariances: bool, setup: Setup, draw: int, *block: object) -> tuple[State, Run]:
     return _over_chunks(partial(_filter, setup, draw, covariances), mesh, *block)
 
@@ -260,7 +284,7 @@ def _of_floats(setup: Setup, draw: int, state: State, chunk: Chunk) -> tuple[Cal
     return run, pick(state, floats)
 
 
-@partial(jax.jit, static_argnums=(0, 1, 2))
+@partial(Program, statics=3)
 def _push(
     mesh: Mesh | None, count: int, means: bool, setup: Setup, draw: int, *block: object
 ) -> tuple[State, State, Tangents]:
@@ -281,7 +305,7 @@ def _push(
     return _over_chunks(one, mesh, *block)
 
 
-@partial(jax.jit, static_argnums=0)
+@partial(Program, statics=1)
 def _pull(mesh: Mesh | None, setup: Setup, draw: int, *block: object) -> tuple[State, Values]:
     """Carry the log-likelihood's cotangents backward through one block."""
 

@@ -1,7 +1,7 @@
 """The model's means and their Jacobians at given states, row by row. No covariance is integrated."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import NamedTuple
 
@@ -22,6 +22,7 @@ from jaxkf.model.splines import Pieces
 from jaxkf.model.transition import sensitivities, start_time
 from jaxkf.numerics import linalg
 from jaxkf.numerics.fusion import fused
+from jaxkf.programs.program import Program
 
 
 class Linearized(NamedTuple):
@@ -43,6 +44,7 @@ class Linearized(NamedTuple):
     state_noise_slopes: dict[str, np.ndarray]  # (n, n, L)
     to_data_scale: np.ndarray  # (m,): from the link scale of a family of noise, on which the sensor's parts are
     miss: np.ndarray  # (m,): `error` on the scale of the data
+    signal: np.ndarray  # (m,): the measurement's mean, on the link scale
     correlated: ErrorSlopes | None = None  # if there are hidden states
 
 
@@ -64,6 +66,12 @@ class Visits(NamedTuple):
         continues = np.zeros(len(rows), bool) if continues is None else continues
         return Visits(rows, states, np.sqrt(np.abs(variances)), continues, np.zeros_like(states))
 
+    @staticmethod
+    def onward(state: np.ndarray, rows: np.ndarray) -> "Visits":
+        """One run from this state, through the rows in turn."""
+        states = np.tile(state, (len(rows), 1))
+        return Visits(rows, states, np.zeros_like(states), np.arange(len(rows)) > 0, np.zeros_like(states))
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Linearizing:
@@ -75,9 +83,19 @@ class Linearizing:
 
     def __call__(self, setup: Setup, values: dict[str, np.ndarray], visits: Visits) -> Linearized:
         """Make the visits, a block at a time. Each term's `values` are for each series or for each row."""
-        count, outputs = len(visits.rows), []
-        state = jax.device_put(np.zeros(self.roles.states))
-        length = rows_per_call(self.roles.states)
+        state, outputs = np.zeros(self.roles.states), []
+        for block in self._blocks(values, visits):
+            state, output = _linearize(self.noisy, self.roles, setup, state, block)
+            outputs.append(jax.device_get(output))  # waiting keeps work from queueing up ahead of a Ctrl-C
+        return jax.tree.map(lambda *parts: np.concatenate(parts)[: len(visits.rows)], *outputs)
+
+    def prepare(self, setup: Setup, values: dict[str, np.ndarray]) -> None:
+        state = np.zeros(self.roles.states)
+        block = next(self._blocks(values, Visits.onward(state, np.arange(1))))
+        _linearize.prepare(self.noisy, self.roles, setup, state, block)
+
+    def _blocks(self, values: dict[str, np.ndarray], visits: Visits) -> Iterator[tuple]:
+        count, length = len(visits.rows), rows_per_call(self.roles.states)
         for first in range(0, count, length):
             chosen = np.minimum(first + np.arange(length), count - 1)
             rows = np.where(first + np.arange(length) < count, visits.rows[chosen], -1)
@@ -85,13 +103,10 @@ class Linearizing:
                 self._steps[key] = jax.device_put(Step.of(self.data, self.pieces, rows))
             series = self.data.series
             own = {name: x[rows if len(x) == len(series) else series[rows]] for name, x in values.items()}
-            block = own, self._steps[key], row_at(visits, chosen)
-            state, output = _linearize(self.noisy, self.roles, setup, state, block)
-            outputs.append(jax.device_get(output))  # waiting keeps work from queueing up ahead of a Ctrl-C
-        return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *outputs)
+            yield own, self._steps[key], row_at(visits, chosen)
 
 
-@partial(jax.jit, static_argnums=0)
+@partial(Program, statics=1)
 def _linearize(
     noisy: frozenset[str], roles: Roles, setup: Setup, state: Array, rows: tuple
 ) -> tuple[Array, Linearized]:
@@ -122,7 +137,7 @@ def _linearize(
             return mean if problem.model.start is None else problem.lead_in(here).mean(mean), cov
 
         row = lambda problem: problem.row(before, here, step.y)
-        unread = {name: jnp.zeros((len(start), len(free[name]))) for name in roles.dynamics | roles.initial}
+        unread = {name: jnp.zeros((len(start), len(free[name]))) for name in sorted(roles.dynamics | roles.initial)}
 
         def begin() -> tuple:
             """The state's part of `Linearized` at a series' first row."""
@@ -164,8 +179,9 @@ def _linearize(
         if roles.hidden:
             part, correlated = with_errors(part)
         x, transition, slopes, *state_noise = part
-        mean, *sensor = expand(signal, x + plan.shifts, roles.sensor | roles.correlated)
-        sensor_noise = noise(lambda problem: row(problem).observation.linked.mean_and_noise(x)[1])
+        measured = x + plan.shifts
+        mean, *sensor = expand(signal, measured, roles.sensor | roles.correlated)
+        sensor_noise = noise(lambda problem: row(problem).observation.linked.mean_and_noise(measured)[1])
         observation = row(setup.problem(free, step)).observation
         angles = tuple(setup.model.observation.angles)
         linked = observation.linked
@@ -173,7 +189,7 @@ def _linearize(
         miss = error if linked is observation else residual(step.y, observation.mean(x), angles)
         to_data_scale = linked.to_data_scale(x)
         return x, Linearized._make(
-            [x, transition, slopes, error, *sensor, *sensor_noise, *state_noise, to_data_scale, miss, correlated]
+            [x, transition, slopes, error, *sensor, *sensor_noise, *state_noise, to_data_scale, miss, mean, correlated]
         )
 
     _, steps, _ = rows
@@ -185,7 +201,7 @@ def _twice(value: Array) -> tuple[Array, Array]:
     return value, value
 
 
-@jax.jit
+@Program
 def sensor_jacobian(setup: Setup, free: Values, step: Step, state: Array) -> Array:
     """(m, n): the observation's Jacobian alone, which compiles far sooner than all of them."""
     return jax.jacfwd(setup.problem(free, step).row(*step.places, step.y).observation.mean)(state)

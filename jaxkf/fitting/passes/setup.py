@@ -26,6 +26,7 @@ from jaxkf.model.transition import start_time, transition
 from jaxkf.numerics.jaxpr.dependence import jumps, used_arguments
 from jaxkf.numerics.node import Node, static
 from jaxkf.numerics.precision import cast_floats
+from jaxkf.programs.program import Program
 
 
 class Step(NamedTuple):
@@ -92,11 +93,11 @@ class Roles(Node):
 
 
 def roles_of(model: Model, fixed: Params, starts: dict[str, np.ndarray], data: Data) -> Roles:
-    """Find the roles by tracing the model. JAX keeps the trace, so a second fit of the model pays nothing for it."""
-    return jax.eval_shape(_roles, model, fixed, starts, Step.of(data, {}, np.array(0)))
+    """Find the roles by tracing the model. They are the result of an empty program, and so are kept with it."""
+    return _roles(model, fixed, starts, Step.of(data, {}, np.array(0)))
 
 
-@jax.jit
+@Program
 def _roles(model: Model, fixed: Params, starts: dict[str, Array], step: Step) -> Roles:
     problem = Problem.of(model, fixed | starts, EKF(), None, step.y.dtype)
     _, here = step.places

@@ -9,31 +9,28 @@ from functools import partial, singledispatch
 from typing import NamedTuple, TypeVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxkf.filters.ekf import EKF
 from jaxkf.fitting.between import with_rows_at
 from jaxkf.fitting.data import Data, Inputs, form_of, like, number_of
 from jaxkf.fitting.filter_problem import FilterProblem
 from jaxkf.fitting.objectives.objective import failure
-from jaxkf.fitting.parameters import Parameters
 from jaxkf.fitting.passes.linear_filter import LinearFilter, Response
-from jaxkf.fitting.passes.setup import PLAIN
 from jaxkf.fitting.problem import FitProblem
-from jaxkf.fitting.signal import signal_of
+from jaxkf.fitting.rerun import Rerun
+from jaxkf.fitting.signal import spread_of
 from jaxkf.fitting.uncertainty.estimates import Estimates
 from jaxkf.inference import forecasting, verbs
 from jaxkf.inference.forecasting import Forecast
-from jaxkf.inference.horizon import horizon_of
+from jaxkf.inference.horizon import Horizon, horizon_of
 from jaxkf.inference.labels import aligned, with_columns
 from jaxkf.inference.results import Estimate, Moments, labels
 from jaxkf.inference.rows import as_inputs
+from jaxkf.inference.status import Status
 from jaxkf.model.arguments import Columns
 from jaxkf.model.calendar import labelled
 from jaxkf.model.validation import as_floats
-from jaxkf.types import UserParams
 
 Result = TypeVar("Result", bound=Moments)
 
@@ -57,37 +54,27 @@ def smooth(
     problem: FilterProblem, estimates: Estimates, times: ArrayLike | None, series: Hashable | None
 ) -> tuple[Estimate, Added]:
     """The smoothed states given the parameters, and what their uncertainty adds."""
-    found = _smoothed(problem, estimates, times, series)
-    at_wanted = lambda x: x if np.ndim(x) == 0 else np.asarray(x)[found.wanted]
-    return jax.tree.map(at_wanted, (found.states, found.added))
+    rerun, wanted = with_rows(problem, estimates, times, series)
+    return jax.tree.map(lambda x: x if np.ndim(x) == 0 else np.asarray(x)[wanted], smoothed(rerun))
 
 
 @singledispatch
 def fitted(problem: FitProblem, estimates: Estimates, times: ArrayLike | None, series: Hashable | None) -> Moments:
     """The measurements' means in the smoothed states, with the variance from both the states and the parameters."""
     problem = problem.filtered
-    params, data, wanted, states, added = _smoothed(problem, estimates, times, series)
-    spread = states.variance if states.cov is None else states.cov
-    signal = signal_of(problem.model, params, data, np.asarray(states.mean), np.asarray(spread)).at(wanted)
+    rerun, wanted = with_rows(problem, estimates, times, series)
+    states, added, data = *smoothed(rerun), rerun.data
+    signal = rerun.signal(np.asarray(states.mean), spread_of(states)).at(wanted)
     names = tuple(labels(None, data.ys.shape[1], "y"))
-    given_params = Moments(jnp.asarray(signal.mean), None, _variance=jnp.asarray(signal.variance), names=names)  # type: ignore[arg-type]
+    given_params = Moments(signal.mean, None, _variance=signal.variance, names=names)  # type: ignore[arg-type]
     given_params = given_params._replace(_times=data.times[wanted], _calendar=data.calendar)
     return widened(given_params, added.signal[wanted])
 
 
-class _Smoothed(NamedTuple):
-    """One series, with an empty row at each further time that was asked for."""
-
-    params: UserParams
-    data: Data
-    wanted: np.ndarray  # the rows that were asked for
-    states: Estimate
-    added: Added
-
-
-def _smoothed(
+def with_rows(
     problem: FilterProblem, estimates: Estimates, times: ArrayLike | None, series: Hashable | None
-) -> _Smoothed:
+) -> tuple[Rerun, np.ndarray]:
+    """One series with an empty row at each of these times that is new; and the rows of these times, or of all."""
     number, data = one_series(problem, series)
     wanted = np.arange(len(data.ys))
     if times is not None:
@@ -97,11 +84,14 @@ def _smoothed(
         model, data = with_rows_at(problem.model, data, times)
         problem = problem.changed(model=model)
         wanted = np.searchsorted(data.times, times, side="right") - 1
+    return Rerun(problem, estimates, number, data), wanted
+
+
+def smoothed(rerun: Rerun) -> tuple[Estimate, Added]:
+    problem, data = rerun.fitted, rerun.data
     smoother = partial(verbs.smooth, times=data.times, inputs=data.inputs, method=problem.method, key=problem.key)
-    params = _params(problem, estimates, number)
-    states = smoother(problem.model, params, data.ys)._replace(_calendar=data.calendar)
-    added = _added(problem, estimates, number, data, LinearFilter.smoothed, with_errors=False)
-    return _Smoothed(params, data, wanted, states, added)
+    states = rerun.smoothed() if rerun.is_whole else smoother(problem.model, rerun.params, data.ys)
+    return states._replace(_calendar=data.calendar), _added(rerun, LinearFilter.smoothed, with_errors=False)
 
 
 def forecast(
@@ -112,30 +102,29 @@ def forecast(
     future = np.asarray(horizon.times, float)
     ys = np.vstack([past.ys, np.full((len(future), past.ys.shape[1]), np.nan)])
     data = Data(ys, np.r_[past.times, future], _all_inputs(past, inputs, future), np.array([len(ys)]))
-    found = forecasting.through(
-        horizon,
-        problem.model,
-        _params(problem, estimates, number),
-        past.ys,
-        past.times,
-        data.inputs,
-        problem.method,
-        problem.key,
-        past.calendar,
-    )
-    added = _added(problem, estimates, number, data, lambda _, response: response.predicted, with_errors=True)
+    rerun = Rerun(problem, estimates, number, data)
+    found = _given_params(rerun, past, horizon)
+    added = _added(rerun, lambda _, response: response.predicted, with_errors=True)
     states, signal = (each[len(past.ys) + horizon.wanted] for each in added)
     return found._replace(states=widened(found.states, states), observations=widened(found.observations, signal))
+
+
+def _given_params(rerun: Rerun, past: Data, horizon: Horizon) -> Forecast:
+    problem = rerun.fitted
+    if not (problem.has_errors_on_data_scale and rerun.is_whole):
+        series = past.ys, past.times, rerun.data.inputs
+        return forecasting.through(
+            horizon, problem.model, rerun.params, *series, problem.method, problem.key, past.calendar
+        )
+    dated = lambda moments: moments._replace(_times=horizon.times[horizon.wanted], _calendar=past.calendar)
+    states, observations = map(dated, rerun.predicted(len(past.ys) + horizon.wanted))
+    return Forecast(states, observations, Status.fine_on_host(), problem.notes)
 
 
 def widened(moments: Result, added: np.ndarray) -> Result:
     if moments.cov is None:
         return moments._replace(_variance=np.asarray(moments.variance) + np.einsum("kii->ki", added))
     return moments._replace(cov=np.asarray(moments.cov) + added)
-
-
-def _params(problem: FilterProblem, estimates: Estimates, series: int) -> UserParams:
-    return problem.params_with(estimates.parameters.of_series(series).values(estimates.vector, np.dtype(float)))
 
 
 def _all_inputs(past: Data, inputs: Inputs, future: np.ndarray) -> Inputs:
@@ -170,24 +159,14 @@ def _like(old: np.ndarray, new: np.ndarray) -> np.ndarray:
     return np.asarray(new, old.dtype if old.dtype.kind != "f" and np.array_equal(new, np.round(new)) else None)
 
 
-def _added(
-    problem: FilterProblem,
-    estimates: Estimates,
-    series: int,
-    data: Data,
-    of: Callable[[LinearFilter, Response], np.ndarray],
-    with_errors: bool,
-) -> Added:
-    """G C G' for one series on these data.
+def _added(rerun: Rerun, of: Callable[[LinearFilter, Response], np.ndarray], with_errors: bool) -> Added:
+    """G C G' for one series.
 
-    `of` picks the change of the state from the filter's response. Methods that are not Gaussian borrow the EKF's.
-    `with_errors` says whether the signal includes the correlated errors, as a forecast's does.
+    `of` picks the change of the state from the filter's response. `with_errors` says whether the signal includes the
+    correlated errors, as a forecast's does.
     """
-    own = estimates.parameters.of_series(series)
-    futures = {term.name: term.future(estimates.moments, data.times) for term in own.terms}
-    changes = {"data": data, "laid_out": Parameters(tuple(each.term for each in futures.values())), "mesh": None}
-    alone = problem.changed(**changes, **({} if problem.is_gaussian else {"method": EKF(), "key": None}))
-    linear = alone.linear_filter(estimates.vector, PLAIN)
+    estimates, own, futures, data = rerun.estimates, rerun.parameters, rerun.futures, rerun.data
+    alone, linear = rerun.problem, rerun.linear
     if linear.run.faults.any():
         raise ValueError(f"The parameters' uncertainty cannot be carried to the states. {failure(linear.run, data)}")
 

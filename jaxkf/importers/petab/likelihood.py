@@ -19,6 +19,7 @@ from jaxkf.importers.petab.specification import Measurement, Specification
 from jaxkf.importers.system import System
 from jaxkf.model.curves import Curve
 from jaxkf.numerics.precision import cast_floats
+from jaxkf.programs.program import Program
 
 
 class Likelihood:
@@ -61,7 +62,7 @@ class Likelihood:
             )
         self.defaults: dict = system.params | {each.name: each.nominal for each in tables.parameters}
         self.log_likelihood, self.simulate = jax.jit(self._log_likelihood), jax.jit(self._simulate)
-        self.predict, self.differentiate = jax.jit(self._predict), jax.jit(self._differentiate)
+        self.predict, self.differentiate = Program(self._predict), Program(self._differentiate)
 
     def varying(self, curves: tuple[str, ...]) -> "Likelihood":
         return Likelihood(*self._as_read, curves)

@@ -24,7 +24,6 @@ from jaxkf.fitting.result import Fit
 from jaxkf.fitting.terms.constant import Free
 from jaxkf.fitting.terms.curve import Varying
 from jaxkf.fitting.terms.term import Unknown
-from jaxkf.fitting.threads import cores
 from jaxkf.importers.documents import load_document
 from jaxkf.importers.limits import naming
 from jaxkf.importers.network import network_of
@@ -36,6 +35,7 @@ from jaxkf.importers.petab.specification import Parameter, Scale
 from jaxkf.importers.petab.tables import read_specification
 from jaxkf.model.curves import Curve
 from jaxkf.model.validation import as_count
+from jaxkf.numerics.threads import cores
 from jaxkf.numerics.tracing import is_concrete
 
 Values = Mapping[str, ArrayLike] | None

@@ -10,6 +10,7 @@ from jaxkf.fitting.findings import Findings
 from jaxkf.fitting.interpreted import Account, Interpreted
 from jaxkf.fitting.summary import Line
 from jaxkf.fitting.uncertainty.derived import side_by_side
+from jaxkf.fitting.uncertainty.propagation import smoothed
 from jaxkf.fitting.view import View
 from jaxkf.inference.results import normal_quantile
 from jaxkf.systems.rhythms.detection import Peak
@@ -45,7 +46,7 @@ class Rhythm(Interpreted):
         survey = self._survey(data)
         times = np.linspace(survey.times[0], survey.times[-1], _TIMES)
         living = times[_is_alive(view.fit, survey, times)]
-        states, added = view.smoothed(None)
+        states, added = smoothed(view.rerun())
         phase = np.asarray(states.mean[:, 0])
         sd = np.sqrt(np.asarray(states.variance[:, 0]) + added.states[:, 0, 0])
         reach = np.minimum(normal_quantile(0.95) * sd, np.pi)

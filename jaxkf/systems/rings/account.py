@@ -15,8 +15,10 @@ from jaxkf.fitting.interpreted import Account, Interpreted
 from jaxkf.fitting.summary import Line
 from jaxkf.fitting.uncertainty import derived
 from jaxkf.fitting.view import View
+from jaxkf.inference.rows import as_key
 from jaxkf.inference.simulation import simulate
 from jaxkf.model.pieces import Model, Observation
+from jaxkf.numerics.threads import side_by_side
 from jaxkf.systems.rings.period import period_of
 
 _DRAWS = 80
@@ -65,26 +67,32 @@ def _estimated(view: View) -> set[str]:
 def _draws(view: View) -> list[dict]:
     estimates = view.estimates
     params_at = lambda vector: view.fit.params | estimates.parameters.values(vector, np.dtype(float))
-    return [_held(each, view.times) for each in derived.sample(estimates, params_at, jax.random.key(0), _DRAWS)]
+    return [_held(each, view.times) for each in derived.sample(estimates, params_at, as_key(0), _DRAWS)]
 
 
 def _held(params: dict, times: np.ndarray) -> dict:
     """With each curve held at its mean."""
-    return {name: np.mean(value(times), 0) if callable(value) else value for name, value in params.items()}
+    return {name: np.asarray(value(times)).mean(0) if callable(value) else value for name, value in params.items()}
 
 
 def _behaviours(model: Model, draws: list[dict], times: np.ndarray) -> _Behaviour:
     """Each field gains a first axis, over the draws."""
-    keys = jax.random.split(jax.random.key(0), len(draws))
+
+    def run(job: tuple[dict, int | None]) -> np.ndarray:
+        params, seed = job
+        return np.asarray(simulate(model, params, seed, times=times, noise=seed is not None).observations)
+
+    jobs = [(params, each) for seed, params in enumerate(draws) for each in (seed, None)]
     with jax.enable_x64(True), warnings.catch_warnings(action="ignore", category=RuntimeWarning):
-        runs = [_behaviour(model, params, key, times) for params, key in zip(draws, keys, strict=True)]
-    return _Behaviour(*map(np.array, zip(*runs, strict=True)))
+        runs = side_by_side(run, jobs)
+        found = [_behaviour(noisy, quiet[:, 0], times) for noisy, quiet in zip(runs[::2], runs[1::2], strict=True)]
+    return _Behaviour(*map(np.array, zip(*found, strict=True)))
 
 
-def _behaviour(model: Model, params: dict, key: jax.Array, times: np.ndarray) -> _Behaviour:
+def _behaviour(noisy: np.ndarray, quiet: np.ndarray, times: np.ndarray) -> _Behaviour:
+    """From the readings (T, m) of a run with noise, and the first reporter's (T,) in a run without."""
     settled = slice(_SETTLING * _ROWS_PER_CYCLE, None)
-    noisy = np.asarray(simulate(model, params, key, times=times).observations)[settled]
-    quiet = np.asarray(simulate(model, params, None, times=times, noise=False).observations)[:, 0]
+    noisy = noisy[settled]
     if not (np.isfinite(noisy).all() and np.isfinite(quiet).all()):
         return _Behaviour(np.nan, np.full(noisy.shape[1], np.nan), np.nan, np.nan)
     gauge = Gauge(times[settled], times[settled], 1, _ROWS_PER_CYCLE // 2, is_rhythm=True)

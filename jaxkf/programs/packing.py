@@ -1,12 +1,13 @@
 """`jit` for calls with many small host arguments, each of which would cost a transfer of its own."""
 
 from collections.abc import Callable
-from functools import partial, wraps
+from functools import wraps
 
 import jax
 import numpy as np
 from jaxtyping import PyTree
 
+from jaxkf.programs.program import Verb
 from jaxkf.types import NumericArray
 
 _LARGEST_PACKED = 1024
@@ -15,7 +16,6 @@ _LARGEST_PACKED = 1024
 def packed_jit(fn: Callable) -> Callable:
     """Like `jax.jit(fn)`, but Python floats and small NumPy float64 arrays travel as one vector."""
 
-    @partial(jax.jit, static_argnums=(0, 1))
     def unpack(tree: PyTree, shapes: tuple, vector: NumericArray, others: list) -> PyTree:
         """A leaf whose shape is None comes from `others`; the rest are cut from `vector`."""
         leaves, rest, start = [], iter(others), 0
@@ -24,6 +24,9 @@ def packed_jit(fn: Callable) -> Callable:
             leaves.append(next(rest) if shape is None else jax.lax.slice(vector, (start,), (end,)).reshape(shape))
             start = end
         return fn(*tree.unflatten(leaves))
+
+    unpack.__name__ = fn.__name__
+    program = Verb(unpack, statics=2)
 
     @wraps(fn)
     def call(*args: PyTree) -> PyTree:
@@ -41,6 +44,6 @@ def packed_jit(fn: Callable) -> Callable:
             else:
                 shapes.append(None)
                 others.append(leaf)
-        return unpack(tree, tuple(shapes), np.array(numbers), others)
+        return program(tree, tuple(shapes), np.array(numbers), others)
 
     return call

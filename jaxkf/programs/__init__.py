@@ -1,0 +1,1 @@
+"""Compiled programs: made side by side, and kept between processes."""
