@@ -9,6 +9,6 @@ validation: {anchors: warn, omitted_files: warn}
 exclude_docs: "*.py*"
 nav:
   - Learn: [index.md, tutorial.md, tutorial-oscillator.md, troubleshooting.md, gallery.md, migrating.md]
-  - Use: [models.md, sbml.md, methods.md, fitting.md, rivals.md, experiments.md, oscillators.md, files.md, command-line.md]
+  - Use: [models.md, sbml.md, methods.md, fitting.md, rivals.md, experiments.md, oscillators.md, files.md, command-line.md, compiling.md]
   - Evidence: [fitting-method.md, performance.md, published-results.md]
   - Look up: [reference.md, api.md, architecture.md]

@@ -82,7 +82,7 @@ def series(with_curves):
 
 def in_process(job, *args, package=ROOT):
     env = {name: value for name, value in os.environ.items() if name != "JAX_COMPILATION_CACHE_DIR"}
-    env |= {"PYTHONPATH": os.pathsep.join(map(str, (package, ROOT))), "JAX_ENABLE_X64": "1"}
+    env |= {"PYTHONPATH": os.pathsep.join(map(str, (package, ROOT))), "JAX_ENABLE_X64": "1", "JAXKF_CACHE": "off"}
     code = f"import json; from benchmarks.fit_speed import {job}; print(json.dumps({job}(*{args})))"
     done = subprocess.run([sys.executable, "-P", "-c", code], env=env, capture_output=True, text=True)
     if done.returncode:

@@ -28,7 +28,7 @@ PLATES = {
 def command(*arguments, out):
     """With no compiled code kept from before."""
     with tempfile.TemporaryDirectory() as cache:
-        env = os.environ | {"JAX_COMPILATION_CACHE_DIR": cache}
+        env = os.environ | {"JAXKF_CACHE": cache}
         words = [sys.executable, "-m", "jaxkf", "fit", "growth", *map(str, arguments), "--out", str(out)]
         subprocess.run(words, env=env, check=True, capture_output=True)
 

@@ -78,7 +78,7 @@ def plate(path):
         pd.DataFrame(table).to_csv(f"{folder}/plate.csv", index_label="time")
         for run, flags in enumerate([["--observe", "A1"], ["--each"]]):
             command = [sys.executable, "-m", "jaxkf", "fit", "rhythm", "plate.csv", *flags]
-            cache = {"JAX_COMPILATION_CACHE_DIR": f"{folder}/cache{run}"}
+            cache = {"JAXKF_CACHE": f"{folder}/cache{run}"}
             began = time.perf_counter()
             done = subprocess.run(
                 command, cwd=folder, env=os.environ | cache, capture_output=True, check=True, text=True

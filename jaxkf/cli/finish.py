@@ -1,6 +1,8 @@
 """What the commands that write a report do last."""
 
+import os
 import shlex
+import sys
 from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
@@ -84,14 +86,22 @@ def publish_problem(estimation: Estimation, run: Run, out: Path) -> None:
 def _print(reading: list[str], findings: list[str], verdict: Verdict) -> None:
     """The verdict comes last, where a terminal leaves it in view."""
     text = "\n".join([*reading, "", *findings, "", str(verdict), ""])
-    typer.echo(printable(text))
+    _say(text)
 
 
 def _write(write: Callable[[Path], None], out: Path) -> None:
     """This follows the printing, since drawing takes seconds."""
     with replacing(out, RESULT_FILES) as draft:
         write(draft)
-    typer.echo(printable(f"The report is {out / 'report.html'}"))
+    _say(f"The report is {out / 'report.html'}")
+
+
+def _say(text: str) -> None:
+    """A reader that has left, as `head` does, costs neither the files nor the exit status."""
+    try:
+        typer.echo(printable(text))
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or Python's last flush would fail too
 
 
 def _end_unconverged(message: str) -> None:

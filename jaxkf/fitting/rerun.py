@@ -89,11 +89,13 @@ class Rerun:
     def signal(self, mean: np.ndarray, spread: np.ndarray) -> Signal:
         """As `signal_of`, for states at every row."""
         fitted, linear = self.fitted, self.linear
-        if not (fitted.has_errors_on_data_scale and spread.ndim == 3 and np.isfinite(linear.model.state).all()):
+        if not (fitted.has_errors_on_data_scale and spread.ndim == 3):
             return signal_of(fitted.model, self.params, self.data, mean, spread)
         visits = Visits.from_filter(linear.run, self.data.before, np.arange(len(mean)))
-        shifts = np.pad(mean, ((0, 0), (0, fitted.roles.hidden))) - linear.model.state
-        there = self.problem.linearize(self.estimates.vector, PLAIN, visits._replace(shifts=shifts))
+        visits = visits._replace(
+            shifts=np.pad(mean, ((0, 0), (0, fitted.roles.hidden))), replaces=np.ones(len(mean), bool)
+        )
+        there = self.problem.linearize(self.estimates.vector, PLAIN, visits)
         sensor, by_errors = np.split(there.sensor, [fitted.roles.own_states], axis=2)
         variance = np.einsum("kij,kij->ki", sensor @ spread, sensor)
         noise = np.einsum("kii->ki", there.sensor_noise) + (by_errors**2).sum(2)

@@ -13,9 +13,9 @@ from typing import NamedTuple
 
 import jax
 
-from jaxkf.programs import timing
+from jaxkf.programs import monitoring
 
-_COMPILING = ("/jax/core/compile/", timing.PREFIX)  # how the names of such events begin
+_COMPILING = ("/jax/core/compile/", monitoring.PREFIX)  # how the names of such events begin
 
 
 class StageRun(NamedTuple):

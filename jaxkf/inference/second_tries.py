@@ -12,7 +12,7 @@ from jaxtyping import PyTree
 from jaxkf.filters.method import Fault, Method
 from jaxkf.inference.status import status_in
 from jaxkf.model.pieces import ODE, Model
-from jaxkf.numerics.tracing import is_concrete
+from jaxkf.numerics.tracing import is_concrete, is_top_level
 from jaxkf.types import UserParams
 
 _FIRST_BUDGET = 2000  # explicit steps between two rows
@@ -38,7 +38,7 @@ def changing_over_if_needed(program: Callable) -> Callable:
         if not isinstance(ode, ODE) or ode.solver != "adaptive" or ode._changes_over:
             return program(model, *rest)
         # A budget is of use only if the outcome can be read, which any enclosing `jit` or `vmap` prevents.
-        is_plain = is_concrete((model, rest, jnp.zeros(())))
+        is_plain = is_top_level() or is_concrete((model, rest, jnp.zeros(())))
         result = program(with_effort(model, False, _FIRST_BUDGET if is_plain else None), *rest)
         if _fault_of(result) == Fault.INTEGRATION:
             return program(changing_over(model), *rest)

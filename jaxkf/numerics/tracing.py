@@ -5,6 +5,7 @@ from collections.abc import Callable
 import jax
 from jaxtyping import PyTree
 
+from jaxkf.numerics import internals
 from jaxkf.numerics.jaxpr.interpreter import evaluate
 from jaxkf.numerics.node import Node, static
 
@@ -12,6 +13,11 @@ from jaxkf.numerics.node import Node, static
 def is_concrete(tree: PyTree) -> bool:
     """Whether the values can be read now, as opposed to being traced."""
     return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def is_top_level() -> bool:
+    """Whether no transformation is under way. False if JAX does not tell."""
+    return internals.trace_state_clean is not None and internals.trace_state_clean()
 
 
 def is_eager() -> bool:

@@ -97,7 +97,6 @@ def explicit_step(scheme: RungeKutta, stages: Stages, x: Array, step: Step) -> V
         if shape[1] > n:
             slope += jnp.where(np.arange(shape[1])[None] < n, 0, jacobian)
         added = None if moved is None else moved + moved.T + dense(noise)
-        added = stored(added) if __import__("os").environ.get("X") == "s" else added
         return sums + shares(weights, joined(slope, added)), None
 
     jacobian, noise = jax.tree.map(lambda values: values[0], stages.extras)

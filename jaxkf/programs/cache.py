@@ -15,9 +15,9 @@ from jax.tree_util import PyTreeDef
 
 from jaxkf.programs import calls, library
 from jaxkf.programs.fingerprint import Fingerprints, digest
+from jaxkf.programs.monitoring import LOADING, announced, hits_of_jax
 from jaxkf.programs.store import Store
 from jaxkf.programs.surroundings import surroundings
-from jaxkf.programs.timing import LOADING, announced
 
 
 class Executable(NamedTuple):
@@ -89,7 +89,15 @@ class Entry:
                     return _loaded(pickle.loads(stored)[0], draft.result)
         return None
 
-    def keep(self, compiled: Compiled) -> None:
+    def compiled(self, lowered: Lowered) -> Compiled:
+        """Compile it, and keep it unless JAX's own cache had it. A loaded program serialises without its code."""
+        hits = hits_of_jax()
+        compiled = lowered.compile()
+        if hits_of_jax() == hits:
+            self._keep(compiled)
+        return compiled
+
+    def _keep(self, compiled: Compiled) -> None:
         with _at_best():
             from jax.experimental.serialize_executable import serialize
 

@@ -136,7 +136,7 @@ class Fingerprints:
 
 def _name_of(kind: type) -> str:
     """The library's classes are covered by its own digest. A user's class can change unseen."""
-    if kind not in _CONTAINERS and not kind.__module__.startswith(("jaxkf.", "jax.", "jaxlib.", "numpy")):
+    if kind not in _CONTAINERS and kind.__module__.partition(".")[0] not in ("jaxkf", "jax", "jaxlib", "numpy"):
         raise Opaque(repr(kind))
     return f"{kind.__module__}.{kind.__qualname__}"
 

@@ -14,10 +14,10 @@ from jax.tree_util import PyTreeDef
 from jaxtyping import PyTree
 
 from jaxkf.numerics import internals
-from jaxkf.numerics.tracing import is_eager
+from jaxkf.numerics.tracing import is_eager, is_top_level
 from jaxkf.programs.cache import Draft, Entry, Executable
+from jaxkf.programs.monitoring import WAITING, announced
 from jaxkf.programs.store import Store
-from jaxkf.programs.timing import WAITING, announced
 
 _MOST_IN_MEMORY = 512  # forms of one program
 _keeps_verbs = ContextVar("keeps_verbs", default=False)
@@ -51,7 +51,7 @@ class Program:
     def prepare(self, *args: PyTree) -> None:
         """Trace it for such arguments now, and compile it in another thread."""
         if _can_be_kept():
-            self._form(args, lambda compile: threading.Thread(target=compile).start())
+            self._form(args, _in_another_thread)
 
     def _form(self, args: tuple, schedule: Callable[[Callable[[], None]], None]) -> tuple[list, Future[Executable]]:
         """The arguments' leaves, and the program for them. The first thread to ask for one makes it."""
@@ -67,7 +67,8 @@ class Program:
 
         def give_up(error: BaseException) -> None:
             self._forms.pop(key, None)
-            form.set_exception(error)
+            if not form.done():
+                form.set_exception(error)
 
         def compile() -> None:
             try:
@@ -77,10 +78,10 @@ class Program:
 
         try:
             finish = self._begun(signature, leaves)
+            schedule(compile)
         except BaseException as error:
             give_up(error)
             raise
-        schedule(compile)
         return leaves, form
 
     def _begun(self, signature: _Signature, leaves: list) -> Callable[[], Executable]:
@@ -94,10 +95,7 @@ class Program:
 
         def finish() -> Executable:
             with jax.enable_x64(is_double):  # which each thread has for itself
-                compiled = found.lowered.compile()
-            if entry:
-                entry.keep(compiled)
-            return Executable(compiled, found.result)
+                return Executable(entry.compiled(found.lowered) if entry else found.lowered.compile(), found.result)
 
         return finish
 
@@ -130,6 +128,13 @@ def keeping_verbs() -> Iterator[None]:
         _keeps_verbs.reset(token)
 
 
+def _in_another_thread(job: Callable[[], None]) -> None:
+    try:
+        threading.Thread(target=job).start()
+    except RuntimeError:  # no more threads are allowed
+        job()
+
+
 def _can_be_kept() -> bool:
     """Not inside another transformation, nor where a program may be spread over devices."""
-    return not internals.missing and internals.trace_state_clean() and not is_eager() and jax.device_count() == 1
+    return not internals.missing and is_top_level() and not is_eager() and jax.device_count() == 1

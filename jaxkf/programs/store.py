@@ -11,6 +11,7 @@ import tempfile
 from pathlib import Path
 
 MOST_BYTES = 256 * 2**20
+_SUFFIX = ".jaxkf"  # no other file is ever deleted
 _OFF = ("", "0", "off", "no", "false")
 _ON = ("1", "on", "yes", "true")
 _CHECKSUM = hashlib.sha256().digest_size
@@ -30,7 +31,7 @@ class Store:
             return None
         try:
             home = _usual_home() if choice.lower() in _ON else Path(choice).expanduser()
-            folder = home / "programs"  # of its own, since old files in it are deleted
+            folder = home / "programs"  # which we make, and so can make private
             folder.mkdir(mode=0o700, parents=True, exist_ok=True)
             return Store(folder) if _is_private(folder.stat()) else None
         except (OSError, RuntimeError):  # the latter if there is no home
@@ -38,7 +39,7 @@ class Store:
 
     def read(self, name: str) -> bytes | None:
         """None if the entry is missing or damaged."""
-        path = self.folder / name
+        path = self.folder / (name + _SUFFIX)
         try:
             with path.open("rb") as file:
                 if not _is_private(os.fstat(file.fileno())):
@@ -53,11 +54,11 @@ class Store:
     def write(self, name: str, content: bytes) -> None:
         """Readers see the entry whole or not at all."""
         with contextlib.suppress(OSError):
-            descriptor, draft = tempfile.mkstemp(dir=self.folder, prefix="draft-")
+            descriptor, draft = tempfile.mkstemp(dir=self.folder, prefix="draft-", suffix=_SUFFIX)
             try:
                 with open(descriptor, "wb") as file:
                     file.write(_checksum(name, content) + content)
-                os.replace(draft, self.folder / name)
+                os.replace(draft, self.folder / (name + _SUFFIX))
             finally:
                 Path(draft).unlink(missing_ok=True)
             self._prune()
@@ -65,7 +66,7 @@ class Store:
     def _prune(self) -> None:
         """Delete the entries used longest ago, until the rest fit."""
         entries = []
-        for path in self.folder.iterdir():
+        for path in self.folder.glob(f"*{_SUFFIX}"):
             with contextlib.suppress(OSError):  # another process may be doing the same
                 found = path.stat()
                 entries.append((found.st_mtime, found.st_size, path))

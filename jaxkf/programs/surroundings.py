@@ -14,6 +14,7 @@ import scipy
 from jaxkf.programs import library
 
 _VARIABLES = ("XLA_FLAGS", "JAXKF_FUSE")
+_FLAGS_AT_IMPORT = os.environ.get("XLA_FLAGS")  # XLA reads them only once
 # JAX's options that say only what is logged or where JAX keeps its own cache.
 _IDLE_OPTIONS = ("_log", "_cache", "traceback")
 
@@ -21,7 +22,8 @@ _IDLE_OPTIONS = ("_log", "_cache", "traceback")
 def surroundings() -> str:
     """Their description, which differs if any of them does."""
     options = {name: x for name, x in jax.config.values.items() if not any(word in name for word in _IDLE_OPTIONS)}
-    return repr((_software(), _processor(), sorted(options.items()), list(map(os.environ.get, _VARIABLES))))
+    variables = _FLAGS_AT_IMPORT, *map(os.environ.get, _VARIABLES)
+    return repr((_software(), _processor(), sorted(options.items()), variables))
 
 
 @cache

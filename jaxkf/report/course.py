@@ -20,6 +20,7 @@ from jaxkf.inference import verbs
 from jaxkf.inference.results import Estimate
 from jaxkf.inference.simulation import simulate
 from jaxkf.model.pieces import ODE, Gaussian, Model
+from jaxkf.numerics.angles import wrap
 from jaxkf.report.amounts import Amounts, amounts_of
 from jaxkf.report.predictive import predictive_band
 from jaxkf.types import UserParams
@@ -118,7 +119,7 @@ def _course(analysis: Analysis, model: Model, data: Data, has_rows_between: bool
         free = simulate(starting_from(model, first), analysis.params, None, **series, noise=False)
         free_states, free_readings = np.asarray(free.states), np.asarray(free.observations)
     else:
-        free_readings = signal_in(free_states, spread).mean
+        free_readings = np.asarray(wrap(signal_in(free_states, spread).mean, tuple(model.observation.angles)))
     if added is not None:
         states = widened(states, added.states)
         signal = signal._replace(variance=signal.variance + np.einsum("kii->ki", added.signal))

@@ -32,7 +32,7 @@ class Panel(NamedTuple):
 
 
 def panel(title: str, draw: Draw) -> Panel:
-    """A panel of the usual size. `draw` may add lines, bands and bars, and set scales, limits, ticks and `xlabel`."""
+    """A panel of the usual size. `draw` may add lines, bands, bars and a legend, and set up the two axes."""
     import matplotlib
     from matplotlib.figure import Figure
     from matplotlib.ticker import ScalarFormatter
@@ -65,7 +65,10 @@ def _wiped(ax: "Axes") -> "Axes":
     """Like `ax.clear()`, but the ticks are kept."""
     for artist in (*ax.lines, *ax.collections, *ax.patches, *ax.texts):
         artist.remove()
+    if legend := ax.get_legend():
+        legend.remove()
     ax.containers.clear()
+    ax.set_prop_cycle(None)
     ax.set(xscale="linear", yscale="linear", xlabel="", ylabel="", xlim=(0, 1), ylim=(0, 1), autoscale_on=True)
     ax.relim()
     return ax

@@ -61,7 +61,7 @@ def test_a_second_process_lowers_nothing_and_a_damaged_entry_costs_only_time(fir
 
     shutil.copytree(cache, tmp_path, dirs_exist_ok=True)
     for path in (tmp_path / "programs").iterdir():
-        if path.suffix != ".calls":
+        if ".calls" not in path.name:
             path.write_bytes(path.read_bytes()[: path.stat().st_size // 2])
     assert fitted(tmp_path, "plain")["plain"] == first["plain"]
 
@@ -82,6 +82,13 @@ def test_a_changed_model_gets_the_uncached_answer(first_run):
 @pytest.mark.parametrize("seed", [2, 3])
 def test_every_kind_of_change_gets_the_uncached_answer(first_run, seed):
     assert_never_stale(first_run[0], [*IN_FUNCTIONS, *IN_ARGUMENTS, "method", "opaque array"], seed)
+
+
+@pytest.mark.slow
+def test_a_program_from_the_cache_of_jax_is_not_kept_without_its_code(first_run, tmp_path):
+    of_jax = {"JAX_COMPILATION_CACHE_DIR": str(tmp_path / "jax"), "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"}
+    for cache, variables in [("off", of_jax), (tmp_path, of_jax), (tmp_path, {})]:
+        assert fitted(cache, "plain", **variables)["plain"]["answer"] == first_run[1]["plain"]["answer"]
 
 
 @pytest.mark.slow
@@ -182,7 +189,7 @@ def test_the_store_is_private(tmp_path, monkeypatch):
     monkeypatch.setenv("JAXKF_CACHE", str(tmp_path))
     Store.chosen().write("entry", b"code")
     assert Store.chosen().read("entry") == b"code"
-    (tmp_path / "programs/entry").chmod(0o666)
+    (tmp_path / "programs/entry.jaxkf").chmod(0o666)
     assert Store.chosen().read("entry") is None
     (tmp_path / "programs").chmod(0o777)
     assert Store.chosen() is None
@@ -202,9 +209,10 @@ def test_it_is_on_by_default_and_off_where_nothing_can_be_written(tmp_path, monk
 def test_the_store_keeps_the_latest_entries_that_fit(tmp_path, monkeypatch):
     monkeypatch.setattr(store, "MOST_BYTES", 3500)
     kept = Store(tmp_path)
+    (tmp_path / "notes.txt").write_bytes(bytes(5000))
     for age, name in enumerate(["recent", "old", "used again"]):
         kept.write(name, bytes(1000))
-        os.utime(tmp_path / name, (1000 - age, 1000 - age))
+        os.utime(tmp_path / f"{name}.jaxkf", (1000 - age, 1000 - age))
     kept.read("used again")
     kept.write("new", bytes(1000))
-    assert {path.name for path in tmp_path.iterdir()} == {"new", "recent", "used again"}
+    assert {path.stem for path in tmp_path.iterdir()} == {"notes", "new", "recent", "used again"}

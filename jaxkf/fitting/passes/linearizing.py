@@ -21,6 +21,7 @@ from jaxkf.model.bound import Bound, initial_state
 from jaxkf.model.splines import Pieces
 from jaxkf.model.transition import sensitivities, start_time
 from jaxkf.numerics import linalg
+from jaxkf.numerics.angles import wrap
 from jaxkf.numerics.fusion import fused
 from jaxkf.programs.program import Program
 
@@ -56,6 +57,7 @@ class Visits(NamedTuple):
     spreads: np.ndarray  # (V, n): how uncertain that is, which tells an ODE solver how accurate to be
     continues: np.ndarray  # (V,): start where the visit before ended instead
     shifts: np.ndarray  # (V, n): added to the state before it is measured
+    replaces: np.ndarray  # (V,): measure the shift alone, in place of the state
 
     @staticmethod
     def from_filter(run: Run, origins: np.ndarray, rows: np.ndarray, continues: np.ndarray | None = None) -> "Visits":
@@ -64,13 +66,22 @@ class Visits(NamedTuple):
         has_cov = "cov" in run.moments
         variances = np.einsum("kii->ki", run.moments["cov"])[origins] if has_cov else np.zeros_like(states)
         continues = np.zeros(len(rows), bool) if continues is None else continues
-        return Visits(rows, states, np.sqrt(np.abs(variances)), continues, np.zeros_like(states))
+        return Visits(
+            rows, states, np.sqrt(np.abs(variances)), continues, np.zeros_like(states), np.zeros(len(rows), bool)
+        )
 
     @staticmethod
     def onward(state: np.ndarray, rows: np.ndarray) -> "Visits":
         """One run from this state, through the rows in turn."""
         states = np.tile(state, (len(rows), 1))
-        return Visits(rows, states, np.zeros_like(states), np.arange(len(rows)) > 0, np.zeros_like(states))
+        return Visits(
+            rows,
+            states,
+            np.zeros_like(states),
+            np.arange(len(rows)) > 0,
+            np.zeros_like(states),
+            np.zeros(len(rows), bool),
+        )
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -112,7 +123,7 @@ def _linearize(
 ) -> tuple[Array, Linearized]:
     def visit(latest: Array, free: Values, step: Step, plan: Visits) -> tuple:
         before, here = step.places
-        whole = jnp.where(plan.continues, latest, plan.states)
+        whole = jnp.where(plan.continues, wrap(latest, setup.problem(free, step).angles), plan.states)
         own = roles.own_states
         start = whole[:own]
 
@@ -179,7 +190,7 @@ def _linearize(
         if roles.hidden:
             part, correlated = with_errors(part)
         x, transition, slopes, *state_noise = part
-        measured = x + plan.shifts
+        measured = jnp.where(plan.replaces, 0, x) + plan.shifts
         mean, *sensor = expand(signal, measured, roles.sensor | roles.correlated)
         sensor_noise = noise(lambda problem: row(problem).observation.linked.mean_and_noise(measured)[1])
         observation = row(setup.problem(free, step)).observation
