@@ -100,7 +100,7 @@ class Fingerprints:
 
     def of_program(self, program: Program, order: int = 0) -> str:
         """What a traced function computes, with its constants. `order` counts the derivatives taken to reach it."""
-        jaxpr = getattr(program, "jaxpr", program)
+        jaxpr: Program = getattr(program, "jaxpr", program)
         if jaxpr.effects:
             raise Opaque("an effect")
         numbers: dict[Hashable, int] = {}
@@ -145,7 +145,7 @@ def _of_array(array: np.ndarray | np.generic | jax.Array) -> tuple[str | bytes, 
     if isinstance(array, jax.core.Tracer) or array.dtype == object:
         raise Opaque(repr(type(array)))
     is_key = jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key)
-    values = np.asarray(jax.random.key_data(array) if is_key else array)
+    values = np.asarray(jax.random.key_data(array) if is_key else array)  # type: ignore[arg-type]
     return "array", str(array.dtype), str(array.shape), str(getattr(array, "weak_type", False)), values.tobytes()
 
 

@@ -119,7 +119,8 @@ def _course(analysis: Analysis, model: Model, data: Data, has_rows_between: bool
         free = simulate(starting_from(model, first), analysis.params, None, **series, noise=False)
         free_states, free_readings = np.asarray(free.states), np.asarray(free.observations)
     else:
-        free_readings = np.asarray(wrap(signal_in(free_states, spread).mean, tuple(model.observation.angles)))
+        angles = tuple(model.observation.angles)
+        free_readings = np.asarray(wrap(signal_in(free_states, spread).mean, angles))  # type: ignore[arg-type]
     if added is not None:
         states = widened(states, added.states)
         signal = signal._replace(variance=signal.variance + np.einsum("kii->ki", added.signal))
