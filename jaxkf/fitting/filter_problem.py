@@ -131,7 +131,7 @@ class FilterProblem(FitProblem):
         setup, values, draw = self._arguments(start, ROUGH)
         self._filtering.prepare_run(setup, values, draw, self.keeps_covariances)
         with contextlib.suppress(Exception):  # a model without derivatives fails later, after the checks of its input
-            if exact:
+            if exact and not self.chained:
                 self._filtering.prepare_jacobian(*self._slopes_arguments(start, ROUGH))
             is_plain = self.roles.linear or self.roles.certain  # so that no check of the linearisation follows
             if self.is_gaussian and not (exact and is_plain):
@@ -155,9 +155,8 @@ class FilterProblem(FitProblem):
         """(m, n): the observation's Jacobian at the first row."""
         setup, values, _ = self._arguments(vector, PLAIN)
         first = {name: x[0] for name, x in values.items()}
-        return np.asarray(
-            sensor_jacobian(_for_linearizing(setup), first, Step.of(self.data, self._pieces, np.array(0)), state)
-        )
+        step = Step.of(self.data, self._pieces, np.array(0))
+        return np.asarray(sensor_jacobian(_for_linearizing(setup), first, step, state))
 
     def linear_filter(self, vector: np.ndarray, setting: Setting, of_jacobians: Setting = ROUGH) -> LinearFilter:
         """The filter linearised about its pass at this vector. For a search, coarse Jacobians are enough."""

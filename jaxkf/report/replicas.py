@@ -9,6 +9,7 @@ from jaxkf.fitting.checks.in_use import InUse, families_of
 from jaxkf.inference.simulation import simulate
 from jaxkf.model.curves import Curve
 from jaxkf.model.params import leaves_of, with_values
+from jaxkf.model.pieces import ODE
 from jaxkf.noise import Censored
 from jaxkf.numerics.padding import padded_rows
 from jaxkf.numerics.threads import side_by_side
@@ -24,7 +25,10 @@ def resemblance_of(analysis: Analysis, first_state: np.ndarray) -> Resemblance |
     can_sample = model.observation.log_density is None or model.observation.sample is not None
     if not (can_sample and InUse.of_model(model, analysis.method).process_noise and channels_to_compare(data.ys)):
         return None
-    from_first, padded = starting_from(model, first_state), data.take(padded_rows(len(data.ys)))
+    from_first = starting_from(model, first_state)
+    # A repeated last row would make a Map go on, and would read the last input, which may be missing.
+    can_pad = isinstance(model.dynamics, ODE) and data.inputs is None
+    padded = data.take(padded_rows(len(data.ys))) if can_pad else data
     params = with_values(
         analysis.params, {name: each.padded() for name, each in leaves_of(analysis.params, Curve).items()}
     )

@@ -66,22 +66,17 @@ class Visits(NamedTuple):
         has_cov = "cov" in run.moments
         variances = np.einsum("kii->ki", run.moments["cov"])[origins] if has_cov else np.zeros_like(states)
         continues = np.zeros(len(rows), bool) if continues is None else continues
-        return Visits(
-            rows, states, np.sqrt(np.abs(variances)), continues, np.zeros_like(states), np.zeros(len(rows), bool)
-        )
+        return Visits.unshifted(rows, states, np.sqrt(np.abs(variances)), continues)
 
     @staticmethod
     def onward(state: np.ndarray, rows: np.ndarray) -> "Visits":
         """One run from this state, through the rows in turn."""
         states = np.tile(state, (len(rows), 1))
-        return Visits(
-            rows,
-            states,
-            np.zeros_like(states),
-            np.arange(len(rows)) > 0,
-            np.zeros_like(states),
-            np.zeros(len(rows), bool),
-        )
+        return Visits.unshifted(rows, states, np.zeros_like(states), np.arange(len(rows)) > 0)
+
+    @staticmethod
+    def unshifted(rows: np.ndarray, states: np.ndarray, spreads: np.ndarray, continues: np.ndarray) -> "Visits":
+        return Visits(rows, states, spreads, continues, np.zeros_like(states), np.zeros(len(rows), bool))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -63,7 +63,8 @@ def fitted(problem: FitProblem, estimates: Estimates, times: ArrayLike | None, s
     """The measurements' means in the smoothed states, with the variance from both the states and the parameters."""
     problem = problem.filtered
     rerun, wanted = with_rows(problem, estimates, times, series)
-    states, added, data = *smoothed(rerun), rerun.data
+    states, added = smoothed(rerun)
+    data = rerun.data
     signal = rerun.signal(np.asarray(states.mean), spread_of(states)).at(wanted)
     names = tuple(labels(None, data.ys.shape[1], "y"))
     given_params = Moments(signal.mean, None, _variance=signal.variance, names=names)  # type: ignore[arg-type]
