@@ -1,6 +1,6 @@
 """Scripts that a user might run, for `benchmarks.first_answer`: python benchmarks/session.py NAME SEED
 
-They use only what every release has. Each prints the seconds that its steps took, as JSON.
+They use only what release eff3bb6 has too. Each prints the seconds that its steps took, as JSON.
 """
 
 import json
@@ -41,7 +41,7 @@ def script(rng):
     fit = timed("fit", jaxkf.fit, model, params | guess, ys, times=times)
     assert fit.converged, fit.message
     timed("smooth", fit.smooth)
-    timed("fitted", getattr(fit, "fitted", lambda: None))  # which the first releases lack
+    timed("fitted", fit.fitted)
     timed("forecast", fit.forecast, 20)
     timed("report", fit.report, "report.html")
     timed("report again", fit.report, "report.html")
