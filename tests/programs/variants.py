@@ -80,8 +80,10 @@ if __name__ == "__main__":
         steps["lowered"] += event.endswith("to_mlir_module_duration") and fun_name.startswith("jit(_")
 
     jax.monitoring.register_event_duration_secs_listener(count)
-    number, found = float(np.random.default_rng(int(sys.argv[1])).uniform(0.01, 0.1)), {}
+    found = {}
     for name in sys.argv[2:]:
+        # Each has its own number, since some change the same term in different ways.
+        number = float(np.random.default_rng([int(sys.argv[1]), *name.encode()]).uniform(0.01, 0.1))
         steps.clear()
         found[name] = {"answer": answer(name, number)} | {step: steps[step] for step in ("compiled", "lowered")}
     print(json.dumps(found))
